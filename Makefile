@@ -1,0 +1,37 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint types bench
+
+demo: .venv/.base
+	mkdir -p out
+	$(BIN)/bitloop example bicycle > out/bicycle.toml
+	$(BIN)/bitloop synth out/bicycle.toml --out out
+
+test: .venv/.test
+	$(BIN)/pytest -q -rs -n auto
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+
+# mypy can't follow setuptools' package-dir, so it reads a tree of links laid out as the package installs.
+types: .venv/.dev
+	@tree=build/types/$$$$; mkdir -p $$tree/bitloop; \
+	ln -s $(CURDIR)/bitloop/*.py $(addprefix $(CURDIR)/,blocks sim analysis synth) $$tree/bitloop; \
+	(cd $$tree && $(CURDIR)/$(BIN)/mypy --config-file $(CURDIR)/pyproject.toml --cache-dir ../cache -p bitloop); \
+	status=$$?; rm -r $$tree; exit $$status
+
+bench: .venv/.dev
+	$(BIN)/pytest benchmarks
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/.base: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e .
+	touch $@
+
+.venv/.test .venv/.dev: .venv/.%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e ".[$*]"
+	touch $@

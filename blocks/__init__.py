@@ -1,0 +1,1 @@
+"""What a controller is: formats, blocks, the diagram, structures and the integer program."""

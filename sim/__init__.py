@@ -1,0 +1,1 @@
+"""What a controller does when run: interpreter, C emitter, compiler and co-simulation."""

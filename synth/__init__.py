@@ -1,0 +1,1 @@
+"""Which controller is best: baselines, objectives and the swarm."""
