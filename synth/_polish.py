@@ -52,8 +52,7 @@ class Polish:
     def sample(self) -> _Array:
         """The next batch of points."""
         self._draws = self._rng.standard_normal(self._draws.shape)
-        points: _Array = self._mean + self._draws @ self._root * (self._step * self._widths)
-        return points
+        return np.asarray(self._mean + self._draws @ self._root * (self._step * self._widths))
 
     def learn(self, values: _Array) -> None:
         """Move and reshape the distribution, from the scores of the last batch."""
