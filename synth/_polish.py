@@ -52,7 +52,7 @@ class Polish:
     def sample(self) -> _Array:
         """The next batch of points."""
         self._draws = self._rng.standard_normal(self._draws.shape)
-        return np.asarray(self._mean + self._draws @ self._root * (self._step * self._widths))
+        return np.asarray(self._mean + self._draws @ self._root * (self._step * self._widths), dtype=np.float64)
 
     def learn(self, values: _Array) -> None:
         """Move and reshape the distribution, from the scores of the last batch."""
