@@ -52,7 +52,7 @@ class Polish:
     def sample(self) -> _Array:
         """The next batch of points."""
         self._draws = self._rng.standard_normal(self._draws.shape)
-        return np.asarray(self._mean + self._draws @ self._root * (self._step * self._widths), dtype=np.float64)
+        return self._mean + self._draws @ self._root * (self._step * self._widths)
 
     def learn(self, values: _Array) -> None:
         """Move and reshape the distribution, from the scores of the last batch."""
@@ -91,7 +91,7 @@ class Polish:
 
         def change(learner: _Learner) -> _Array:
             path = learner.path / self._widths @ self._inverse_root
-            samples = (draws.T * learner.weights) @ draws - learner.weights.sum() * identity
+            samples: _Array = (draws.T * learner.weights) @ draws - learner.weights.sum() * identity
             return learner.path_rate * (np.outer(path, path) - identity) + learner.sample_rate * samples
 
         reshape, stretch = change(self._shape), change(self._diagonal).diagonal()
