@@ -91,8 +91,8 @@ class Polish:
 
         def change(learner: _Learner) -> _Array:
             path = learner.path / self._widths @ self._inverse_root
-            samples: _Array = (draws.T * learner.weights) @ draws - learner.weights.sum() * identity
-            return learner.path_rate * (np.outer(path, path) - identity) + learner.sample_rate * samples
+            samples = (draws.T * learner.weights) @ draws - learner.weights.sum() * identity
+            return np.asarray(learner.path_rate * (np.outer(path, path) - identity) + learner.sample_rate * samples)
 
         reshape, stretch = change(self._shape), change(self._diagonal).diagonal()
         reshape /= max(1.0, -np.linalg.eigvalsh(reshape)[0] / 0.75)  # keeps the covariance positive definite
