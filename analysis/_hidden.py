@@ -38,7 +38,7 @@ def stable_pieces(A: Matrix, B: Matrix, C: Matrix, equilibria: Matrix) -> Iterat
     stable = stable_states(A)
     whole = _without_unstable(np.arange(len(C)), A, B, C, stable)
     yield whole
-    left = ~whole.covers.all(axis=1)
+    left = np.asarray(~whole.covers.all(axis=1))
     for rows, unseen in _unseen_equilibria(np.flatnonzero(left), C, equilibria):
         reduced = _quotient(A, B, C[rows], unseen, stable)
         for piece in stable_pieces(*reduced, np.zeros((len(reduced[0]), 0), dtype=object)):

@@ -95,7 +95,8 @@ def _piece_gains(piece: Piece, wanted: Mask) -> Floats:
         B, C, used = piece.B[np.ix_(states, columns)], piece.C[np.ix_(rows, states)], np.ix_(rows, columns)
         motion = dynamics(piece.A[np.ix_(states, states)])
         mass = sum(stretch.mass for stretch in motion.stretches(B, C, wanted[used], np.ones(len(columns), dtype=bool)))
-        found[:, *used] = np.where(wanted[used], [mass * (1 + MARGIN), *motion.dc(B, C)], 0)
+        for whole, part in zip(found, (mass * (1 + MARGIN), *motion.dc(B, C)), strict=True):
+            whole[used] = np.where(wanted[used], part, 0)
     return found
 
 
@@ -112,16 +113,15 @@ def _piece_range(A: Matrix, B: Matrix, C: Matrix, input_radii: Floats, start_rad
     weights = np.zeros((B.shape[1], 2))
     weights[: len(input_radii), 0], weights[len(input_radii) : -1, 1] = input_radii, start_radii
 
-    used = wanted.any(axis=0)
-    used[-1] = True
-    weights = weights[used]
-    down, up = _excursions(motion.stretches(B[:, used], C, wanted[:, used], weights[:, 0] > 0), weights)
+    used = np.append(wanted[:, :-1].any(axis=0), True)
+    weights, wanted = weights[used], wanted[:, used]
+    down, up = _excursions(motion.stretches(B[:, used], C, wanted, weights[:, 0] > 0), weights, wanted)
     least, most = _outward(product(C, steady)[:, 0])
     low[rows], high[rows] = -_add_up(-least, down), _add_up(most, up)
     return low, high
 
 
-def _excursions(stretches: Iterator[Stretch], weights: Floats) -> tuple[Floats, Floats]:
+def _excursions(stretches: Iterator[Stretch], weights: Floats, has_path: Mask) -> tuple[Floats, Floats]:
     """The furthest that each row gets below and above its steady state.
 
     `weights` holds each column's radius as an input and as a start. The last column is the signed transient.
@@ -129,6 +129,8 @@ def _excursions(stretches: Iterator[Stretch], weights: Floats) -> tuple[Floats, 
     down = up = np.array(-np.inf)
     gathered = np.array(0.0)
     for samples, stride, slack, spill, mass in stretches:
+        if not has_path.all():
+            samples, slack, spill, mass = (part * has_path for part in (samples, slack, spill, mass))
         sizes = np.abs(samples).reshape(-1, len(weights))
         forced, free = (weights.T @ sizes.T).reshape(2, *samples.shape[:2])
         signed = samples[:, :, -1]

@@ -28,6 +28,7 @@ from bitloop.analysis._system import (
 
 MOST_SQUARINGS = 64
 _MOST_BASES = 40
+_MOST_FREQUENCIES = 48
 _MOST_FLOAT_SQUARINGS = 48
 _TRUSTED_GROWTH = 1e3
 
@@ -149,26 +150,51 @@ def _scaling(A: Matrix) -> list[int]:
     """Each state's unit, as a power of two: components are balanced, and pass signals on with a gain near 1."""
     from scipy.linalg.lapack import dgebal
 
-    floats = np.nan_to_num(to_floats(A)[0])
+    floats = np.clip(np.nan_to_num(to_floats(A)[0]), -1e100, 1e100)
     parts = components(A)
-    exponents, leaks = np.zeros(len(A)), []
+    exponents = np.zeros(len(A))
+
+    def scaled() -> Floats:
+        return np.ldexp(floats, np.round(exponents).astype(int) - np.round(exponents).astype(int)[:, None])
+
     for part in parts:
         block = floats[np.ix_(part, part)]
-        balanced, _, _, scale, _ = dgebal(block - np.diag(np.diag(block)), scale=1, permute=0)
-        exponents[part] = np.log2(scale)
-        radius = np.abs(np.linalg.eigvals(balanced + np.diag(np.diag(block)))).max()
-        leaks.append(np.clip(abs(1 - radius), 1e-12, 1))
-    sizes = np.log2(np.abs(floats)) + exponents - exponents[:, None]
-    sizes = np.array([sizes[part].max(axis=0) for part in parts])
-    sizes = np.array([sizes[:, part].max(axis=1) for part in parts]).T
-    edges = np.isfinite(sizes) & ~np.eye(len(parts), dtype=bool)
-    # Least squares over the edges, for shift[to] − shift[from] = excess.
-    excess = np.where(edges, sizes - np.log2(leaks)[:, None], 0)
-    neighbours = 1.0 * (edges | edges.T)
-    laplacian = np.diag(neighbours.sum(axis=1) + 1e-9) - neighbours
-    for part, shift in zip(parts, np.linalg.solve(laplacian, excess.sum(axis=1) - excess.sum(axis=0)), strict=True):
-        exponents[part] += shift
+        exponents[part] = np.log2(dgebal(block - np.diag(np.diag(block)), scale=1, permute=0)[3])
+    if len(parts) > 1:
+        exponents += _even_couplings(scaled(), parts)
+        exponents += _signal_levels(scaled(), parts)
     return [round(e) for e in exponents.tolist()]
+
+
+def _even_couplings(A: Floats, parts: list[Indices]) -> Floats:
+    """Log units that bring the couplings between components nearest to 1, by least squares."""
+    sizes = np.array([np.abs(A[part]).max(axis=0) for part in parts])
+    sizes = np.log2([sizes[:, part].max(axis=1) for part in parts]).T
+    edges = np.isfinite(sizes) & ~np.eye(len(parts), dtype=bool)
+    excess, neighbours = np.where(edges, sizes, 0), 1.0 * (edges | edges.T)
+    laplacian = np.diag(neighbours.sum(axis=1) + 1e-9) - neighbours
+    exponents = np.zeros(len(A))
+    for part, shift in zip(parts, np.linalg.solve(laplacian, excess.sum(axis=1) - excess.sum(axis=0)), strict=True):
+        exponents[part] = shift
+    return exponents
+
+
+def _signal_levels(A: Floats, parts: list[Indices]) -> Floats:
+    """The log of each component's peak, when the sources swing by 1 at the frequencies of the slowest poles."""
+    blocks = [np.nan_to_num(A[np.ix_(part, part)]) for part in parts]
+    poles = np.concatenate([np.linalg.eigvals(block) for block in blocks])
+    angles = np.union1d(np.abs(np.angle(poles[np.argsort(-np.abs(poles))[:_MOST_FREQUENCIES]])), [0, 1, np.pi])
+    points = (1 + 1e-13) * np.exp(1j * angles)[:, None, None]
+    swings, exponents = np.zeros((len(angles), len(A)), dtype=complex), np.zeros(len(A))
+    for part, block in zip(parts, blocks, strict=True):
+        drive = swings @ A[part].T
+        if drive.any():
+            swings[:, part] = np.linalg.solve(points * np.eye(len(part)) - block, drive[..., None])[..., 0]
+            exponents[part] = np.log2(np.abs(swings[:, part]).max())
+        else:
+            swings[:, part] = np.cos(part)
+        swings[:, part] *= 1 + 1e-2 * np.cos(part[0])  # So that the difference of two like paths doesn't vanish.
+    return np.where(np.isfinite(exponents), exponents, 0)
 
 
 def _gramian_root(power: Floats) -> tuple[Floats, bool]:
@@ -181,7 +207,7 @@ def _gramian_root(power: Floats) -> tuple[Floats, bool]:
         size = np.linalg.norm(power)
         if not 0.25 < size < 1e100 or abs(np.trace(power)) > 2 * len(power):
             break
-        root = np.linalg.qr(np.vstack([root, root @ power]), mode="r")
+        root = np.asarray(np.linalg.qr(np.vstack([root, root @ power]), mode="r"))
         if size > _TRUSTED_GROWTH:
             return root, False
         power = power @ power

@@ -2,22 +2,23 @@
 
 The poles are those of the strongly connected components. For each, ‖Aᴷ‖ < 1 in any basis proves stability, and
 |trace Aᴷ| ≥ order disproves it; both are checked in balls. An exact component that neither settles is decided by the
-Schur-Cohn test on its characteristic polynomial, in rationals.
+Schur-Cohn test on its characteristic polynomial: in balls, and in rationals where those leave doubt.
 """
 
 from functools import lru_cache
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from flint import fmpq_mat, fmpq_poly
 
 from bitloop.analysis._powers import MOST_SQUARINGS, Keyed, components, powers_of
-from bitloop.analysis._system import Mask, Matrix, inexact, numbers, precise
+from bitloop.analysis._system import Mask, Matrix, ball, inexact, numbers, precise
 
 Verdict = Literal["stable", "unstable", "unknown"]
 
 # Up to this order the exact test is the quicker one.
 _SMALL_ORDER = 16
+_BITS_PER_ROOT = 200
 
 
 def stability(A: Matrix) -> Verdict:
@@ -76,11 +77,17 @@ def _by_squaring(block: Keyed) -> Verdict:
 
 
 def _roots_inside(polynomial: fmpq_poly) -> bool:
-    """Schur-Cohn: a monic p is stable if and only if |p(0)| < 1 and (p − p(0) · reversed p) / z is stable."""
-    while polynomial.degree() > 0:
-        polynomial /= polynomial[polynomial.degree()]
-        if abs(polynomial[0]) >= 1:
-            return False
-        mirrored = fmpq_poly(polynomial.coeffs()[::-1])
-        polynomial = fmpq_poly((polynomial - polynomial[0] * mirrored).coeffs()[1:])
-    return True
+    """Balls go first, as the rationals of a long polynomial grow to millions of digits."""
+    with precise(_BITS_PER_ROOT * polynomial.degree()):
+        verdict = _schur_cohn([ball(coefficient) for coefficient in polynomial.coeffs()])
+    return (_schur_cohn(polynomial.coeffs()) if verdict == "unknown" else verdict) == "stable"
+
+
+def _schur_cohn(rising: list[Any]) -> Verdict:
+    """A monic p is stable if and only if |p(0)| < 1 and (p − p(0) · reversed p) / z is stable."""
+    while len(rising) > 1:
+        reflection = rising[0] / rising[-1]
+        if not abs(reflection) < 1:
+            return "unstable" if abs(reflection) >= 1 else "unknown"
+        rising = [own - reflection * mirrored for own, mirrored in zip(rising, reversed(rising), strict=True)][1:]
+    return "stable"

@@ -39,10 +39,10 @@ class System:
 
 
 @contextmanager
-def precise() -> Iterator[None]:
-    """Set the working precision of balls, and restore it afterwards."""
+def precise(bits: int = _PRECISION) -> Iterator[None]:
+    """Raise the working precision of balls to `bits`, and restore it afterwards."""
     before = ctx.prec
-    ctx.prec = max(before, _PRECISION)
+    ctx.prec = max(before, bits)
     try:
         yield
     finally:

@@ -162,6 +162,14 @@ def test_the_difference_of_two_nearly_equal_filters():
     assert truth <= l1_gains(system([[a, 0], [0, b]], [[1], [1]], [[1, -1]])).l1[0, 0] <= 1.005 * truth
 
 
+@pytest.mark.parametrize("twin", [(1, F(9, 10)), (1, F(9, 10) + F(1, 2**45)), (F(1, 2), 0), (F(1, 20), F(199, 200))])
+def test_a_state_fed_by_paths_that_cancel(twin):
+    gain, pole = twin
+    A = [[F(99, 100), 0, 0, 0], [1, F(9, 10), 0, 0], [gain, 0, pole, 0], [0, 1, -1, F(1, 2)]]
+    model = system(A, np.eye(4, dtype=int)[:, 1:], np.eye(4, dtype=int))
+    check(model, long_response(model, 2**14), np.random.default_rng(0))
+
+
 def test_a_narrow_elliptic_filter_in_direct_form():
     sections = signal.ellip(6, 1, 60, 1e-3, output="sos")
     A, top = companion(exact(sections[:, 3:])), np.array([F(1)])
@@ -171,6 +179,35 @@ def test_a_narrow_elliptic_filter_in_direct_form():
     response = signal.sosfilt(sections, signal.unit_impulse(2**19))
     assert_sharp(l1_gains(model).l1, np.abs(response).sum(), blur=1e-8)
     assert_sharp(reach(model, [(F(1), F(1))], [ZERO] * 6)[1], np.cumsum(response).max(), blur=1e-8)
+
+
+def cascade(sections):
+    """Second-order sections in direct form II, one after another."""
+    order = 2 * len(sections)
+    step, signal_in = (
+        np.zeros((order, order + 1), dtype=object),
+        np.eye(1, order + 1, order, dtype=int)[0].astype(object),
+    )
+    for first, (b0, b1, b2, _, a1, a2) in zip(range(0, order, 2), exact(sections), strict=True):
+        step[first] = signal_in
+        step[first, first : first + 2], step[first + 1, first] = (-a1, -a2), 1
+        signal_in = b0 * step[first]
+        signal_in[first : first + 2] += (b1, b2)
+    return system(step[:, :-1], step[:, -1:], [signal_in[:-1]], [signal_in[-1:]])
+
+
+@pytest.mark.parametrize(
+    "sections",
+    [
+        signal.butter(40, 0.02, output="sos"),
+        signal.butter(16, 0.002, "high", output="sos"),
+        signal.cheby1(10, 1, [0.2, 0.22], "band", output="sos"),
+        signal.ellip(10, 1, 80, 0.01, output="sos"),
+    ],
+)
+def test_long_cascades(sections):
+    response = signal.sosfilt(sections, signal.unit_impulse(2**16))
+    assert_sharp(l1_gains(cascade(sections)).l1, np.abs(response).sum(), blur=1e-8)
 
 
 def paper_loop(name):
@@ -204,6 +241,11 @@ def test_the_start_and_the_input_peak_together():
     leak = F(1, 10**5)
     low, high = reach(system([[1 - leak]], [[leak]], [[1]]), [UNIT], [UNIT])
     assert_sharp(np.array([-low, high]), 1, blur=0)
+
+
+def test_a_large_input_does_not_blur_a_row_that_it_cannot_reach():
+    model = system([[F(999, 1000), 0], [1, F(1, 2)]], [[1, 0], [0, 10**20]], [[1, 0], [0, 1]])
+    assert_sharp(reach(model, [UNIT, UNIT], [ZERO, ZERO])[1], np.array([1000, 2e20]), blur=0)
 
 
 def test_a_range_need_not_hold_zero():
@@ -258,6 +300,12 @@ def test_unstable_modes_hidden_by_a_change_of_basis(seed):
     gains = l1_gains(system(A, B, C))
     assert_sharp(gains.l1, np.array([[truth, np.inf], [np.inf, np.inf]]))
     assert not gains.fades.any()
+
+
+def test_a_large_unstable_loop_has_no_bound():
+    A = np.round(np.random.default_rng(0).normal(size=(60, 60)) * 2**12) / 2**18 + 0.95 * np.eye(60)
+    first = np.eye(60, 1, dtype=int)
+    assert l1_gains(system(exact(A), first, first.T)).l1[0, 0] == np.inf
 
 
 def test_an_equilibrium_that_the_output_does_not_see():
