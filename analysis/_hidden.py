@@ -15,9 +15,19 @@ from typing import NamedTuple
 import numpy as np
 from flint import fmpq_mat, fmpq_poly
 
-from bitloop.analysis._powers import components
 from bitloop.analysis._stability import lasting_factor, stable_states
-from bitloop.analysis._system import Indices, Mask, Matrix, closure, from_balls, inexact, linked, pattern, product
+from bitloop.analysis._system import (
+    Indices,
+    Mask,
+    Matrix,
+    closure,
+    components,
+    from_balls,
+    inexact,
+    linked,
+    pattern,
+    product,
+)
 
 # Cancellations are looked for among at most this many unstable poles, as the rationals grow quickly.
 _MOST_CANCELLED = 32

@@ -19,13 +19,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bitloop.analysis._powers import MOST_SQUARINGS, Factor, Keyed, components, lengths, powers_of
+from bitloop.analysis._powers import MOST_SQUARINGS, Factor, Powers, lengths, powers_of
+from bitloop.analysis._scaling import best_units
 from bitloop.analysis._system import (
     FLOOR,
     MARGIN,
     Floats,
+    Keyed,
     Mask,
     Matrix,
+    components,
     dot_error,
     from_balls,
     pattern,
@@ -69,12 +72,13 @@ def _remainder(slack: Floats, spill: Floats) -> Stretch:
     return _stretch(np.zeros((2, *slack.shape)), 1.0, slack, spill)
 
 
-def dynamics(A: Matrix) -> "Chain | Loop":
-    """The way to follow the responses of a stable matrix of `numbers`. Use it under `precise()`."""
+def dynamics(A: Matrix, B: Matrix, C: Matrix) -> "Chain | Loop":
+    """The way to follow the responses of a stable A, suited to the sizes in B and C. Use it under `precise()`."""
     parts = components(A)
     if len(parts) == len(A) and not pattern(A.diagonal()).any():
         return Chain(A, [int(part[0]) for part in parts])
-    return Loop(A)
+    keyed = Keyed.of(A)
+    return Loop(powers_of(keyed, best_units(keyed, B, C)))
 
 
 class Chain:
@@ -147,8 +151,8 @@ class _Vectors:
 class Loop:
     """States with feedback among them."""
 
-    def __init__(self, A: Matrix) -> None:
-        self._powers = powers_of(Keyed.of(A))
+    def __init__(self, powers: Powers) -> None:
+        self._powers = powers
 
     def settled(self, B: Matrix) -> Matrix:
         """(I − A)⁻¹ B."""

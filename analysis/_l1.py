@@ -74,14 +74,14 @@ def reach(system: System, inputs: Box, start: Box) -> tuple[Floats, Floats]:
         A, B, C, D, equilibria = _matrices(system)
         (input_centre, input_radii), (start_centre, start_radii) = _split(inputs), _split(start)
         driven, loose = pattern(input_radii[:, 0]), pattern(start_radii[:, 0])
-        columns = np.hstack([B[:, driven], _identity(len(A))[:, loose], start_centre, product(B, input_centre)])
-        radii = _outward(input_radii[driven, 0])[1], _outward(start_radii[loose, 0])[1]
+        swings = product(B, np.diag(input_radii[:, 0])[:, driven]), np.diag(start_radii[:, 0])[:, loose]
+        columns = np.hstack([*swings, start_centre, product(B, input_centre)])
 
         low, high = np.full(len(C), -np.inf), np.full(len(C), np.inf)
         for piece in stable_pieces(A, columns, C, equilibria):
             fresh = piece.covers.all(axis=1) & np.isinf(high[piece.rows])
             rows = piece.rows[fresh]
-            low[rows], high[rows] = _piece_range(piece.A, piece.B, piece.C[fresh], *radii)
+            low[rows], high[rows] = _piece_range(piece.A, piece.B, piece.C[fresh], int(driven.sum()))
 
         centre, spread = product(D, input_centre)[:, 0], product(np.abs(D), input_radii)[:, 0]
         return -_add_up(-low, -_outward(centre - spread)[0]), _add_up(high, _outward(centre + spread)[1])
@@ -93,25 +93,26 @@ def _piece_gains(piece: Piece, wanted: Mask) -> Floats:
     rows, states, columns, wanted = _in_use(piece.A, piece.B, piece.C, wanted)
     if states.size:
         B, C, used = piece.B[np.ix_(states, columns)], piece.C[np.ix_(rows, states)], np.ix_(rows, columns)
-        motion = dynamics(piece.A[np.ix_(states, states)])
+        motion = dynamics(piece.A[np.ix_(states, states)], B, C)
         mass = sum(stretch.mass for stretch in motion.stretches(B, C, wanted[used], np.ones(len(columns), dtype=bool)))
         for whole, part in zip(found, (mass * (1 + MARGIN), *motion.dc(B, C)), strict=True):
             whole[used] = np.where(wanted[used], part, 0)
     return found
 
 
-def _piece_range(A: Matrix, B: Matrix, C: Matrix, input_radii: Floats, start_radii: Floats) -> tuple[Floats, Floats]:
-    """The range of C x. The columns of B are the inputs, the starts, the centre start and the centre input."""
+def _piece_range(A: Matrix, B: Matrix, C: Matrix, inputs: int) -> tuple[Floats, Floats]:
+    """The range of C x. The columns of B are radii (of `inputs` inputs, then of starts), the centre start and input."""
     low, high = np.zeros((2, len(C)))
     rows, states, _, wanted = _in_use(A, B, C, np.ones((len(C), B.shape[1]), dtype=bool))
     if not states.size:
         return low, high
-    motion, B, C, wanted = dynamics(A[np.ix_(states, states)]), B[states], C[np.ix_(rows, states)], wanted[rows]
+    B, C, wanted = B[states], C[np.ix_(rows, states)], wanted[rows]
+    motion = dynamics(A[np.ix_(states, states)], B, C)
     steady = motion.settled(B[:, -1:]) if wanted[:, -1].any() else B[:, -1:]
     B = np.hstack([B[:, :-2], B[:, -2:-1] - steady])
     wanted = np.column_stack([wanted[:, :-2], wanted[:, -2:].any(axis=1)])
     weights = np.zeros((B.shape[1], 2))
-    weights[: len(input_radii), 0], weights[len(input_radii) : -1, 1] = input_radii, start_radii
+    weights[:inputs, 0] = weights[inputs:-1, 1] = 1
 
     used = np.append(wanted[:, :-1].any(axis=0), True)
     weights, wanted = weights[used], wanted[:, used]
@@ -124,7 +125,7 @@ def _piece_range(A: Matrix, B: Matrix, C: Matrix, input_radii: Floats, start_rad
 def _excursions(stretches: Iterator[Stretch], weights: Floats, has_path: Mask) -> tuple[Floats, Floats]:
     """The furthest that each row gets below and above its steady state.
 
-    `weights` holds each column's radius as an input and as a start. The last column is the signed transient.
+    `weights` marks each column as an input or as a start. The last column is the signed transient.
     """
     down = up = np.array(-np.inf)
     gathered = np.array(0.0)

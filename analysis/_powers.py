@@ -5,30 +5,26 @@ their norms are proved. A poor basis can make a bound loose, never wrong.
 """
 
 import math
-from collections.abc import Hashable
-from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from flint import arb, arb_mat
 
+from bitloop.analysis._scaling import Units
 from bitloop.analysis._system import (
     FLOOR,
     MARGIN,
     Floats,
-    Indices,
+    Keyed,
     Matrix,
-    closure,
     dot_error,
-    pattern,
     to_balls,
     to_floats,
 )
 
 MOST_SQUARINGS = 64
 _MOST_BASES = 40
-_MOST_FREQUENCIES = 48
 _MOST_FLOAT_SQUARINGS = 48
 _TRUSTED_GROWTH = 1e3
 
@@ -44,11 +40,10 @@ class Factor(NamedTuple):
 class Powers:
     """Â = into · A · back, with its repeated squares. Use it under `precise()`."""
 
-    def __init__(self, A: Matrix) -> None:
+    def __init__(self, A: Matrix, units: Units) -> None:
         self.order = len(A)
-        exponents = _scaling(A)
-        self.into = _diagonal([arb(2) ** -e for e in exponents])
-        self.back = _diagonal([arb(2) ** e for e in exponents])
+        self.into = _diagonal([arb(2) ** -e for e in units])
+        self.back = _diagonal([arb(2) ** e for e in units])
         step = self.into * to_balls(A) * self.back
         for _ in range(_MOST_BASES):
             root, final = _gramian_root(to_floats(step)[0])
@@ -101,30 +96,9 @@ class Powers:
         return math.inf, math.inf
 
 
-@dataclass(frozen=True)
-class Keyed:
-    """A matrix that a cache can recognise by its content."""
-
-    key: Hashable
-    matrix: Matrix = field(compare=False)
-
-    @classmethod
-    def of(cls, matrix: Matrix) -> "Keyed":
-        filled = pattern(matrix)
-        return cls((matrix.shape, filled.tobytes(), tuple(map(_key, matrix[filled]))), matrix)
-
-
 @lru_cache(maxsize=16)
-def powers_of(A: Keyed) -> Powers:
-    return Powers(A.matrix)
-
-
-def components(A: Matrix) -> list[Indices]:
-    """The states of each strongly connected component, sources first."""
-    paths = closure(pattern(A))
-    mutual = paths & paths.T
-    leaders = [state for state in np.argsort(paths.sum(axis=1), kind="stable") if not mutual[state, :state].any()]
-    return [np.flatnonzero(mutual[leader]) for leader in leaders]
+def powers_of(A: Keyed, units: Units) -> Powers:
+    return Powers(A.matrix, units)
 
 
 def lengths(vectors: Floats) -> Floats:
@@ -133,68 +107,11 @@ def lengths(vectors: Floats) -> Floats:
     return result
 
 
-def _key(x: Any) -> Hashable:
-    if isinstance(x, arb):
-        return (x.mid().man_exp(), x.rad().man_exp()) if x.is_finite() else None
-    return int(x.numerator), int(x.denominator)
-
-
 def _diagonal(entries: list[Any]) -> arb_mat:
     result = arb_mat(len(entries), len(entries))
     for index, entry in enumerate(entries):
         result[index, index] = entry
     return result
-
-
-def _scaling(A: Matrix) -> list[int]:
-    """Each state's unit, as a power of two: components are balanced, and pass signals on with a gain near 1."""
-    from scipy.linalg.lapack import dgebal
-
-    floats = np.clip(np.nan_to_num(to_floats(A)[0]), -1e100, 1e100)
-    parts = components(A)
-    exponents = np.zeros(len(A))
-
-    def scaled() -> Floats:
-        return np.ldexp(floats, np.round(exponents).astype(int) - np.round(exponents).astype(int)[:, None])
-
-    for part in parts:
-        block = floats[np.ix_(part, part)]
-        exponents[part] = np.log2(dgebal(block - np.diag(np.diag(block)), scale=1, permute=0)[3])
-    if len(parts) > 1:
-        exponents += _even_couplings(scaled(), parts)
-        exponents += _signal_levels(scaled(), parts)
-    return [round(e) for e in exponents.tolist()]
-
-
-def _even_couplings(A: Floats, parts: list[Indices]) -> Floats:
-    """Log units that bring the couplings between components nearest to 1, by least squares."""
-    sizes = np.array([np.abs(A[part]).max(axis=0) for part in parts])
-    sizes = np.log2([sizes[:, part].max(axis=1) for part in parts]).T
-    edges = np.isfinite(sizes) & ~np.eye(len(parts), dtype=bool)
-    excess, neighbours = np.where(edges, sizes, 0), 1.0 * (edges | edges.T)
-    laplacian = np.diag(neighbours.sum(axis=1) + 1e-9) - neighbours
-    exponents = np.zeros(len(A))
-    for part, shift in zip(parts, np.linalg.solve(laplacian, excess.sum(axis=1) - excess.sum(axis=0)), strict=True):
-        exponents[part] = shift
-    return exponents
-
-
-def _signal_levels(A: Floats, parts: list[Indices]) -> Floats:
-    """The log of each component's peak, when the sources swing by 1 at the frequencies of the slowest poles."""
-    blocks = [np.nan_to_num(A[np.ix_(part, part)]) for part in parts]
-    poles = np.concatenate([np.linalg.eigvals(block) for block in blocks])
-    angles = np.union1d(np.abs(np.angle(poles[np.argsort(-np.abs(poles))[:_MOST_FREQUENCIES]])), [0, 1, np.pi])
-    points = (1 + 1e-13) * np.exp(1j * angles)[:, None, None]
-    swings, exponents = np.zeros((len(angles), len(A)), dtype=complex), np.zeros(len(A))
-    for part, block in zip(parts, blocks, strict=True):
-        drive = swings @ A[part].T
-        if drive.any():
-            swings[:, part] = np.linalg.solve(points * np.eye(len(part)) - block, drive[..., None])[..., 0]
-            exponents[part] = np.log2(np.abs(swings[:, part]).max())
-        else:
-            swings[:, part] = np.cos(part)
-        swings[:, part] *= 1 + 1e-2 * np.cos(part[0])  # So that the difference of two like paths doesn't vanish.
-    return np.where(np.isfinite(exponents), exponents, 0)
 
 
 def _gramian_root(power: Floats) -> tuple[Floats, bool]:

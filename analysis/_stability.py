@@ -11,8 +11,9 @@ from typing import Any, Literal
 import numpy as np
 from flint import fmpq_mat, fmpq_poly
 
-from bitloop.analysis._powers import MOST_SQUARINGS, Keyed, components, powers_of
-from bitloop.analysis._system import Mask, Matrix, ball, inexact, numbers, precise
+from bitloop.analysis._powers import MOST_SQUARINGS, powers_of
+from bitloop.analysis._scaling import own_units
+from bitloop.analysis._system import Keyed, Mask, Matrix, ball, components, inexact, numbers, precise
 
 Verdict = Literal["stable", "unstable", "unknown"]
 
@@ -64,7 +65,7 @@ def _loop_verdict(block: Keyed) -> Verdict:
 
 def _by_squaring(block: Keyed) -> Verdict:
     with precise(), np.errstate(all="ignore"):
-        powers = powers_of(block)
+        powers = powers_of(block, own_units(block))
         for level in range(MOST_SQUARINGS):
             trace = abs(powers.square(level).trace())
             if trace >= powers.order:

@@ -1,9 +1,9 @@
 """Discrete linear systems with exact or enclosed entries, and the ways between rationals, balls and floats."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any
 
@@ -168,3 +168,30 @@ def to_floats(matrix: Any) -> tuple[Floats, Floats]:
 def dot_error(terms: int) -> float:
     """γ: a floating-point dot product, summed in any order, is within γ Σ|xᵢ yᵢ| of the true one."""
     return (terms + 2) * 2.0**-53 * (1 + 2.0**-20)
+
+
+def components(A: Matrix) -> list[Indices]:
+    """The states of each strongly connected component, sources first."""
+    paths = closure(pattern(A))
+    mutual = paths & paths.T
+    leaders = [state for state in np.argsort(paths.sum(axis=1), kind="stable") if not mutual[state, :state].any()]
+    return [np.flatnonzero(mutual[leader]) for leader in leaders]
+
+
+@dataclass(frozen=True)
+class Keyed:
+    """A matrix that a cache can recognise by its content."""
+
+    key: Hashable
+    matrix: Matrix = field(compare=False)
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> "Keyed":
+        filled = pattern(matrix)
+        return cls((matrix.shape, filled.tobytes(), tuple(map(_key, matrix[filled]))), matrix)
+
+
+def _key(x: Any) -> Hashable:
+    if isinstance(x, arb):
+        return (x.mid().man_exp(), x.rad().man_exp()) if x.is_finite() else None
+    return int(x.numerator), int(x.denominator)

@@ -9,7 +9,7 @@ from scipy import signal
 from test_stability import CASES, PLANTS, companion, exact, in_balls, pair
 
 from bitloop.analysis import _impulse
-from bitloop.analysis._l1 import l1_gains, reach
+from bitloop.analysis._l1 import _excursions, l1_gains, reach
 from bitloop.analysis._system import System, ball, hold, precise, to_balls
 
 UNIT, ZERO = (F(-1), F(1)), (F(0), F(0))
@@ -168,6 +168,22 @@ def test_a_state_fed_by_paths_that_cancel(twin):
     A = [[F(99, 100), 0, 0, 0], [1, F(9, 10), 0, 0], [gain, 0, pole, 0], [0, 1, -1, F(1, 2)]]
     model = system(A, np.eye(4, dtype=int)[:, 1:], np.eye(4, dtype=int))
     check(model, long_response(model, 2**14), np.random.default_rng(0))
+
+
+@pytest.mark.parametrize(("coupling", "unit"), [(0, 10**16), (F(1, 10**14), 1), (F(1, 10**30), 10**8)])
+def test_weakly_coupled_states_that_both_matter(coupling, unit):
+    model = system([[F(99, 100), 0], [coupling, F(1, 2)]], [[1, 1], [F(1, unit), 0]], [[1, unit]])
+    assert_sharp(l1_gains(model).l1[0], np.array([102, 100]), blur=0)
+    assert_sharp(reach(model, [UNIT, UNIT], [ZERO, ZERO])[1], 202, blur=0)
+
+
+def test_a_peak_between_two_samples_is_covered():
+    # The start's part falls from 4.5 to 0 while the input's rises, ever more slowly, from 0 to 4.5.
+    samples, nothing = np.array([[[1.0, 4.5, 0]], [[0, 0, 0]]]), np.zeros((1, 3))
+    stretch = _impulse.Stretch(samples, 8.0, nothing, nothing, nothing)
+    steps = np.arange(8)
+    peak = np.max(4.5 * (1 - steps / 8) + np.cumsum(1 - steps / 8) - (1 - steps / 8))
+    assert peak <= _excursions([stretch], np.eye(3, 2), nothing == 0)[1][0] <= peak * 1.001
 
 
 def test_a_narrow_elliptic_filter_in_direct_form():
