@@ -72,13 +72,13 @@ def _remainder(slack: Floats, spill: Floats) -> Stretch:
     return _stretch(np.zeros((2, *slack.shape)), 1.0, slack, spill)
 
 
-def dynamics(A: Matrix, B: Matrix, C: Matrix) -> "Chain | Loop":
-    """The way to follow the responses of a stable A, suited to the sizes in B and C. Use it under `precise()`."""
+def dynamics(A: Matrix, B: Matrix, C: Matrix, wanted: Mask) -> "Chain | Loop":
+    """The way to follow the responses of a stable A, suited to the `wanted` entries. Use it under `precise()`."""
     parts = components(A)
     if len(parts) == len(A) and not pattern(A.diagonal()).any():
         return Chain(A, [int(part[0]) for part in parts])
     keyed = Keyed.of(A)
-    return Loop(powers_of(keyed, best_units(keyed, B, C)))
+    return Loop(powers_of(keyed, best_units(keyed, B, C, wanted)))
 
 
 class Chain:

@@ -93,7 +93,7 @@ def _piece_gains(piece: Piece, wanted: Mask) -> Floats:
     rows, states, columns, wanted = _in_use(piece.A, piece.B, piece.C, wanted)
     if states.size:
         B, C, used = piece.B[np.ix_(states, columns)], piece.C[np.ix_(rows, states)], np.ix_(rows, columns)
-        motion = dynamics(piece.A[np.ix_(states, states)], B, C)
+        motion = dynamics(piece.A[np.ix_(states, states)], B, C, wanted[used])
         mass = sum(stretch.mass for stretch in motion.stretches(B, C, wanted[used], np.ones(len(columns), dtype=bool)))
         for whole, part in zip(found, (mass * (1 + MARGIN), *motion.dc(B, C)), strict=True):
             whole[used] = np.where(wanted[used], part, 0)
@@ -107,7 +107,7 @@ def _piece_range(A: Matrix, B: Matrix, C: Matrix, inputs: int) -> tuple[Floats, 
     if not states.size:
         return low, high
     B, C, wanted = B[states], C[np.ix_(rows, states)], wanted[rows]
-    motion = dynamics(A[np.ix_(states, states)], B, C)
+    motion = dynamics(A[np.ix_(states, states)], B, C, wanted)
     steady = motion.settled(B[:, -1:]) if wanted[:, -1].any() else B[:, -1:]
     B = np.hstack([B[:, :-2], B[:, -2:-1] - steady])
     wanted = np.column_stack([wanted[:, :-2], wanted[:, -2:].any(axis=1)])

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from bitloop.analysis._system import Floats, Indices, Keyed, Matrix, components, to_floats
+from bitloop.analysis._system import Floats, Indices, Keyed, Mask, Matrix, components, to_floats
 
 Units = tuple[int, ...]
 
@@ -31,7 +31,7 @@ def own_units(A: Keyed) -> Units:
     return tuple(map(round, units.tolist()))
 
 
-def best_units(A: Keyed, B: Matrix, C: Matrix) -> Units:
+def best_units(A: Keyed, B: Matrix, C: Matrix, wanted: Mask) -> Units:
     """A alone can't tell the units of weakly coupled components: take them from B, if that shortens B and C."""
     own, parts = np.array(own_units(A), dtype=float), components(A.matrix)
     if len(parts) == 1:
@@ -42,7 +42,7 @@ def best_units(A: Keyed, B: Matrix, C: Matrix) -> Units:
         np.outer(view.max(axis=1), drive.max(axis=0))
         / np.outer((view * 2**shift).max(axis=1), (drive / 2 ** shift[:, None]).max(axis=0))
     )
-    saved = saved[np.isfinite(saved)]
+    saved = saved[wanted & np.isfinite(saved)]
     if saved.size and saved.max() + saved.min() > _WORTH_BITS:
         return tuple(map(round, (own + shift).tolist()))
     return own_units(A)
