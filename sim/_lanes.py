@@ -1,0 +1,215 @@
+"""The kernel that takes many runs of a closed loop at once, one in each lane of a vector."""
+
+import math
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bitloop.blocks._program import Program
+from bitloop.sim._compiler import Library, load
+from bitloop.sim._kernel import ClosedSample, build, each, literal, prelude, samples_per_slice
+from bitloop.sim._plant import Matrix, Plant
+
+_MOST_BATCHES = 64
+"""In one call to C. Enough to hide the cost of the call when runs are short."""
+
+# xoshiro256+, seeded through splitmix64's mixing function. It needs no multiplication, so it vectorises anywhere.
+_GENERATOR = """
+#include <stdint.h>
+typedef struct { uint64_t a, b, c, d; } generator;
+
+static uint64_t mixed(uint64_t z) {
+    z += 0x9e3779b97f4a7c15u;
+    z = (z ^ (z >> 30)) * 0xbf58476d1ce4e5b9u;
+    z = (z ^ (z >> 27)) * 0x94d049bb133111ebu;
+    return z ^ (z >> 31);
+}
+
+static generator seeded(uint64_t seed, uint64_t run) {
+    generator g;
+    g.a = mixed(mixed(seed) + run);
+    g.b = mixed(g.a ^ seed);
+    g.c = mixed(g.b);
+    g.d = mixed(g.c);
+    return g;
+}
+
+/* Uniform in [-1, 1): 52 bits go under the exponent of 2. */
+static inline __attribute__((always_inline)) double unit(generator *g) {
+    union { uint64_t bits; double value; } drawn = {(g->a + g->d) >> 12 | 0x4000000000000000u};
+    const uint64_t shifted = g->b << 17;
+    g->c ^= g->a;
+    g->d ^= g->b;
+    g->b ^= g->c;
+    g->a ^= g->d;
+    g->c ^= shifted;
+    g->d = g->d << 45 | g->d >> 19;
+    return drawn.value - 3.0;
+}
+"""
+
+_FILL = "void fill(uint64_t seed, uint64_t run, int64_t count, double *units)"
+_ADVANCE = """void advance(void *memory, const double *matrices, uint64_t seed, int64_t first, int64_t runs,
+    const double *starts, int64_t from, int64_t to, double *largest, int64_t *by_run, int64_t *by_block)"""
+
+
+class Uniform(NamedTuple):
+    """centre + half × a number drawn from [−1, 1). Nothing is drawn if `half` is zero."""
+
+    half: float
+    centre: float = 0.0
+
+    @classmethod
+    def within(cls, low: float, high: float) -> "Uniform":
+        centre = (low + high) / 2
+        half = min(high - centre, centre - low)
+        inside = low <= centre - half and centre + half <= high
+        return cls(half if inside else math.nextafter(half, 0), centre)
+
+    @property
+    def source(self) -> str | None:
+        """C that draws it, or None if it is always zero."""
+        terms = [literal(self.centre)] * bool(self.centre) + [f"{literal(self.half)} * unit(&g)"] * bool(self.half)
+        return " + ".join(terms) or None
+
+
+def units(seed: int, run: int, count: int) -> Matrix:
+    """The first numbers in [−1, 1) that the kernel draws for a run."""
+    body = "generator g = seeded(seed, run); for (int64_t k = 0; k < count; k++) units[k] = unit(&g);"
+    ffi, lib = load(f"{_GENERATOR}{_FILL} {{ {body} }}", f"{_FILL};")
+    drawn = np.empty(count)
+    lib.fill(seed, run, count, ffi.from_buffer("double[]", drawn))
+    return drawn
+
+
+class Stop(threading.Event):
+    """Ends the runs in this process's threads. A copy that is sent to another process is never set."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Stop, ()
+
+
+class Group(NamedTuple):
+    """What consecutive runs gave, from run `first` on. All but `by_block` have an entry for each run."""
+
+    first: int
+    peak: Matrix
+    final: Matrix
+    overflows: NDArray[np.int64]
+    by_block: NDArray[np.int64]
+
+
+class Lanes:
+    """The kernel's source, which is picklable and is compiled where it runs.
+
+    `drawn` has the distribution of each signal: of x0 first, then of those that are drawn at each sample.
+    """
+
+    def __init__(self, program: Program, plant: Plant, drawn: Mapping[str, Sequence[Uniform]], lanes: int) -> None:
+        sources = {kind: [one.source for one in signals] for kind, signals in drawn.items()}
+        x0 = sources.pop("x0")
+        sample = ClosedSample(program, plant, sources, lanes=lanes)
+        self.lanes, self.blocks, self.stop = lanes, list(sample.overflows), Stop()
+        self.slice = max(1, samples_per_slice(program, plant) // lanes)
+        self._matrices = sample.matrices
+        self._source = _source(sample, x0, len(plant.C), lanes)
+
+    def build(self) -> Library:
+        return build(self._source, f"int64_t batch_bytes(void); {_ADVANCE};")
+
+    def run(self, runs: range, steps: int, tail: int, seed: int = 0, starts: Matrix | None = None) -> Iterator[Group]:
+        """`final` covers the last `tail` steps. `starts` has a row for each of `runs`, in place of a drawn x0."""
+        ffi, lib = self.build()
+        batches = min(max(1, self.slice // steps), _MOST_BATCHES, -(-len(runs) // self.lanes))
+        memory = ffi.from_buffer(np.empty(batches * lib.batch_bytes(), np.uint8))
+        matrices = ffi.from_buffer("double[]", self._matrices)
+        for offset in range(0, len(runs), batches * self.lanes):
+            group = runs[offset : offset + batches * self.lanes]
+            x0 = ffi.NULL if starts is None else ffi.from_buffer("double[]", starts[offset:])
+            head, final = np.zeros((2, len(group)))
+            by_run, by_block = np.zeros(len(group), np.int64), np.zeros(len(self.blocks), np.int64)
+            counts = [ffi.from_buffer("int64_t[]", array) for array in (by_run, by_block)]
+            for begin, end, largest in ((0, steps - tail, head), (steps - tail, steps, final)):
+                for done in range(begin, end, self.slice):
+                    if self.stop.is_set():
+                        raise CancelledError
+                    span = done, min(done + self.slice, end)
+                    found = ffi.from_buffer("double[]", largest)
+                    lib.advance(memory, matrices, seed, group.start, len(group), x0, *span, found, *counts)
+            yield Group(group.start, np.maximum(head, final), final, by_run, by_block)
+
+
+def _source(sample: ClosedSample, x0: Sequence[str | None], outputs: int, lanes: int) -> str:
+    states, flags = len(sample.program.states), list(sample.overflows.values())
+    body = "\n".join(sample.lines)
+    draws = "unit(&g)" in body
+    keep_generator = " ".join(f"b.{part}[lane] = g.{part};" for part in "abcd")
+    first_x = (f"x[{i}][lane] = starts ? starts[run * {len(x0)} + {i}] : {one or 0};" for i, one in enumerate(x0))
+    # One output needs no square, which would lose magnitudes beyond 1e±154.
+    size, norm = "__builtin_fabs(y0)", "size[lane]"
+    if outputs > 1:
+        size, norm = " + ".join(f"y{index} * y{index}" for index in range(outputs)), "__builtin_sqrt(size[lane])"
+    return f"""{prelude(sample.program)}{_GENERATOR}
+#define LANES {lanes}
+#define EACH_LANE for (int lane = 0; lane < LANES; lane++)
+typedef struct {{
+    double x[{sample.rows}][LANES];
+    uint64_t a[LANES], b[LANES], c[LANES], d[LANES];
+    {each("__typeof__(((bl_state *)0)->s#) s#[LANES];", states)}
+}} __attribute__((aligned(64))) batch;
+#define x b.x
+
+/* NaN counts as infinity. */
+INLINE double larger(double known, double value) {{
+    value = value < __builtin_inf() ? value : __builtin_inf();
+    return value > known ? value : known;
+}}
+
+int64_t batch_bytes(void) {{ return sizeof(batch); }}
+
+{_ADVANCE} {{
+    for (int64_t base = 0; base < runs; base += LANES) {{
+        char *saved = (char *)memory + base / LANES * sizeof(batch);
+        const int used = runs - base < LANES ? runs - base : LANES;
+        batch b;
+        double size[LANES] = {{0}};
+        int32_t counts[{len(flags) + 1}][LANES] = {{{{0}}}};
+        if (from) __builtin_memcpy(&b, saved, sizeof b);
+        else EACH_LANE {{
+            const int64_t run = base + (lane < used ? lane : 0);
+            generator g = seeded(seed, first + run);
+            bl_state s;
+            bl_init(&s);
+            {each("b.s#[lane] = s.s#;", states)}
+            {" ".join(first_x)}
+            {keep_generator}
+        }}
+        for (int64_t k = from; k < to; k++) {{
+            {sample.before}
+            EACH_LANE {{
+                {"generator g = {b.a[lane], b.b[lane], b.c[lane], b.d[lane]};" * draws}
+                bl_state s;
+                {each("s.s# = b.s#[lane];", states)}
+                {body}
+                {each("b.s#[lane] = s.s#;", states)}
+                {keep_generator * draws}
+                {" ".join(f"counts[{place}][lane] += {flag};" for place, flag in enumerate(flags))}
+                size[lane] = larger(size[lane], {size});
+            }}
+            {sample.after}
+        }}
+        __builtin_memcpy(saved, &b, sizeof b);
+        for (int lane = 0; lane < used; lane++) {{
+            if ({norm} > largest[base + lane]) largest[base + lane] = {norm};
+            for (int block = 0; block < {len(flags)}; block++) {{
+                by_run[base + lane] += counts[block][lane];
+                by_block[block] += counts[block][lane];
+            }}
+        }}
+    }}
+}}
+"""

@@ -1,0 +1,110 @@
+"""Vector lanes against single runs."""
+
+import math
+import signal
+import threading
+from collections import Counter
+
+import numpy as np
+import pytest
+from loops import bicycle, every_role
+from scipy import stats
+
+from bitloop.blocks._errors import ModelError
+from bitloop.sim import _kernel, _montecarlo
+from bitloop.sim._lanes import Lanes
+from bitloop.sim._loop import run_closed
+from bitloop.sim._montecarlo import draws, monte_carlo, settle
+from bitloop.sim._plant import Operating, Plant
+
+BUSY = Operating(x0=0.5, disturbance=[0.4, 0], noise=[0, 0.1], reference=0.3)
+CASES = {
+    "bicycle": (bicycle, Operating(x0=0.4, noise=0.01)),
+    "carry": (lambda: bicycle(32, "carry"), Operating(x0=[0, 0.4], disturbance=0.1)),
+    "roles": (every_role, BUSY),
+    "real": (lambda: every_role(None), BUSY),
+    "large": (lambda: every_role(order=21), BUSY),
+}
+
+
+def norms(trace):
+    return np.sqrt(sum(row * row for row in trace.y))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_statistics_equal_those_of_the_single_runs_bit_for_bit(name):
+    make, operating = CASES[name]
+    loop = make()
+    result = monte_carlo(*loop, operating, steps=57, runs=150, seed=3)
+    traces = [run_closed(*loop, 57, **draws(*loop, operating, steps=57, seed=3, run=run)) for run in range(150)]
+    peaks = [norms(trace).max() for trace in traces]
+    by_block = sum((Counter({block: len(at) for block, at in trace.overflows.items()}) for trace in traces), Counter())
+    assert (result.runs, result.steps, result.peak, result.worst_run) == (150, 57, max(peaks), np.argmax(peaks))
+    assert result.final == max(norms(trace)[-5:].max() for trace in traces)
+    assert (result.by_block, result.overflows) == (by_block, by_block.total())
+    assert result.overflowing_run == next(run for run, trace in enumerate(traces) if trace.overflows)
+
+
+@pytest.mark.parametrize("order", [3, 21])
+def test_results_do_not_depend_on_lanes_cores_or_slices(order, monkeypatch):
+    loop = every_role(order=order)
+    expected = monte_carlo(*loop, BUSY, steps=40, runs=150, seed=1)
+    monkeypatch.setattr(_kernel, "_SLICE_OPERATIONS", 20_000)
+    for cores in (1, 100):
+        monkeypatch.setattr(_montecarlo, "cores", lambda cores=cores: cores)
+        assert monte_carlo(*loop, BUSY, steps=40, runs=150, seed=1) == expected
+    assert monte_carlo(*loop, BUSY, steps=40, runs=150, seed=2).peak != expected.peak
+
+
+def test_draws_are_uniform_independent_and_within_their_bounds():
+    loop = every_role()
+    first, next_run, next_seed = (draws(*loop, BUSY, steps=20_000, seed=s, run=r) for s, r in ((0, 0), (0, 1), (1, 0)))
+    for row, low, high in ((first["disturbance"][0], -0.4, 0.4), (first["external"][0], 0.1, 0.3)):
+        assert low <= row.min() <= row.max() <= high
+        assert stats.kstest(row, "uniform", (low, high - low)).pvalue > 0.001
+    assert not first["disturbance"][1].any()
+    rows = np.vstack([first["reference"], np.roll(first["reference"], 1), next_run["noise"][1], next_seed["noise"][1]])
+    assert np.abs(np.corrcoef(np.vstack([rows, first["noise"][1]])) - np.eye(7)).max() < 0.03
+    starts = [draws(*loop, BUSY, steps=1, seed=0, run=run)["x0"][0] for run in range(500)]
+    assert stats.kstest(starts, "uniform", (-0.5, 1)).pvalue > 0.001
+
+
+def test_a_diverged_run_gives_infinity():
+    plant = Plant(([[2, -3], [3, 2]], [[1], [0]], [[1, 1]]), 0.01, discrete=True)
+    result = monte_carlo(bicycle()[0], plant, Operating(x0=1), steps=2000, runs=1)
+    assert result.peak == result.final == math.inf
+    assert result.by_block["y"] > 1990
+
+
+def test_settle_equals_single_runs():
+    loop = bicycle()
+    starts = np.random.default_rng(0).uniform(-0.4, 0.4, (140, 2))
+    traces = [run_closed(*loop, 300, x0=start) for start in starts]
+    final, overflows = settle(*loop, starts, 300, 50)
+    assert final.tolist() == [np.abs(trace.y[0, -50:]).max() for trace in traces]
+    assert overflows.tolist() == [sum(map(len, trace.overflows.values())) for trace in traces]
+    assert 0 < np.count_nonzero(overflows) < 140
+
+
+def test_ctrl_c_ends_runs_that_would_take_for_ever(monkeypatch):
+    run = Lanes.run
+
+    def interrupting(kernel, runs, *rest):
+        if runs.start == 0:
+            threading.Timer(0.05, signal.pthread_kill, (threading.main_thread().ident, signal.SIGINT)).start()
+        return run(kernel, runs, *rest)
+
+    monkeypatch.setattr(Lanes, "run", interrupting)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            monte_carlo(*bicycle(), CASES["bicycle"][1], steps=10**15, runs=1000)
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    assert not any(thread.name.startswith("bitloop") for thread in threading.enumerate())
+
+
+@pytest.mark.parametrize("bad", [{"steps": 0}, {"runs": 1.5}, {"seed": -1}, {"runs": True}])
+def test_bad_counts_are_refused(bad):
+    with pytest.raises(ModelError, match=f"{next(iter(bad))} must be a whole number"):
+        monte_carlo(*bicycle(), Operating(), **{"steps": 1, "runs": 1, **bad})
