@@ -1,0 +1,235 @@
+"""A program's operations as C statements. The shipped step and the probed one are both made of these.
+
+Every word, every accumulator and every value that is read twice gets a variable. The rest fold into expressions.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from bitloop.blocks import _operations as ops
+from bitloop.blocks._formats import Overflow
+from bitloop.blocks._numbers import within
+from bitloop.blocks._program import Program
+from bitloop.sim import _integers as c
+from bitloop.sim import _routines as routines
+from bitloop.sim._integers import CType, Expr
+from bitloop.sim._interpreter import unknown_operation
+from bitloop.sim._listing import Line, function, mentioned, needed
+from bitloop.sim._names import Namespace, identifier
+
+_LONGEST_FOLDED_SUM = 3
+_ROLES = {
+    ops.Scale: "product",
+    ops.Multiply: "product",
+    ops.Add: "sum",
+    ops.Rescale: "scaled",
+    ops.Clamp: "limited",
+    ops.Fit: "word",
+    ops.Load: "old",
+}
+
+
+@dataclass(frozen=True)
+class Fields:
+    """The fields of the three structs, each in the program's order."""
+
+    inputs: Sequence[str]
+    outputs: Sequence[str]
+    states: Sequence[str]
+
+
+def step_signature(prefix: str, more: str = "") -> str:
+    return f"void {prefix}_step({prefix}_state *s, const {prefix}_in *in, {prefix}_out *out{more})"
+
+
+def init_signature(prefix: str) -> str:
+    return f"void {prefix}_init({prefix}_state *s)"
+
+
+def init_function(program: Program, prefix: str, fields: Fields) -> str:
+    lines = []
+    for state, field in zip(program.states, fields.states, strict=True):
+        word = program.format(state.load)
+        start = repr(float(state.initial)) if program.real else c.literal(state.initial, c.storage(word)).text
+        lines.append(Line(f"s->{field} = {start};", f"{state.name}: {word}, {float(state.ideal):g}"))
+    return function(init_signature(prefix), lines or [Line("s->unused = 0;")])
+
+
+class Statements:
+    """`lines` work out one sample and change nothing; `stores` then write the outputs and states.
+
+    `label` turns a name from the diagram into the one that a variable is to have, if that is free.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        prefix: str,
+        fields: Fields,
+        names: Namespace,
+        label: Callable[[str], str] = str,
+        qualifiers: str = "static inline",
+    ) -> None:
+        self.lines: list[Line] = []
+        self.values: list[Expr] = []
+        self._program, self._names, self._label = program, names, label
+        self._routines = routines.Routines(prefix, names, qualifiers)
+        self._notes: dict[int, list[str]] = {}
+        self._updates = {state.update for state in program.states}
+        self._sources = {p.operation: f"in->{f}" for p, f in zip(program.inputs, fields.inputs, strict=True)}
+        self._sources |= {state.load: f"s->{f}" for state, f in zip(program.states, fields.states, strict=True)}
+        words = {name: k for name, k in program.signals.items() if k not in self._sources}
+        claimed = names.claim_all(map(label, words))
+        self._words = {index: claimed[label(name)] for name, index in words.items()}
+
+        readers = Counter(k for op in program.operations for k in op.operands)
+        for index, op in enumerate(program.operations):
+            self._write(index, op, shared=readers[index] > 1)
+        self.stores = self._stores(fields)
+
+    def helpers(self, body: Sequence[Line]) -> list[str]:
+        """The functions that these lines call."""
+        return [line.code for line in needed(self._routines.definitions, mentioned(body))]
+
+    def _write(self, index: int, op: ops.Operation, shared: bool) -> None:
+        low, high = span = self._program.extents[index]
+        self._notes[index] = self._note(op)
+        value = c.literal(low) if low == high else self._expression(index, op).known(span)
+        self._notes[index] += [note for k in op.operands for note in self._notes[k] if not self._is_sum(index)]
+        self.values.append(value)
+        if isinstance(op, ops.Fit):
+            self._declare(index, c.storage(op.format))
+        elif shared:
+            self._variable(index)
+
+    def _expression(self, index: int, op: ops.Operation) -> Expr:
+        x, span = [self.values[k] for k in op.operands], self._program.extents[index]
+        match op:
+            case ops.Read() | ops.Load():
+                return Expr(self._sources[index], c.storage(op.format), span)
+            case ops.Scale():
+                return c.multiply(x[0], c.literal(op.coefficient))
+            case ops.Multiply():
+                return c.multiply(x[0], x[1], span)
+            case ops.Add() if self._is_sum(index):
+                return self._accumulate(index, op)
+            case ops.Add():
+                return c.add(list(zip(op.signs, x, strict=True)))
+            case ops.Rescale() if op.dropped <= 0:
+                return c.multiply(x[0], c.literal(1 << -op.dropped))
+            case ops.Rescale():
+                return routines.rounded_at_once(x[0], op) or routines.rounded(self._variable(op.operands[0]), op)
+            case ops.Residue():
+                return routines.residue(x[0], x[1], op)
+            case ops.Fit(overflow=Overflow.WRAP):
+                return x[0] if within(x[0].span, op.limits) else routines.wrapped(x[0], op.format)
+            case ops.Fit() | ops.Clamp():
+                return self._routines.clamp(x[0], op.limits)
+            case ops.Absolute():
+                return self._absolute(op.operands[0])
+            case ops.Extreme():
+                return self._routines.extreme(x[0], x[1], op)
+            case ops.Select():
+                if (outcome := op.relation.decided(x[0].span)) is not None:
+                    return x[1] if outcome else x[2]
+                return c.choice(c.compare(x[0], op.relation.value, c.literal(0)), x[1], x[2])
+            case ops.Interpolate():
+                return self._routines.interpolate(x[0], op, identifier(self._label(op.block)))
+        raise unknown_operation(op)
+
+    def _absolute(self, operand: int) -> Expr:
+        low, high = self.values[operand].span
+        if low >= 0 or high <= 0:
+            return c.add([(1 if low >= 0 else -1, self.values[operand])])
+        x = self._variable(operand)
+        negated = c.add([(-1, x)], (0, -low))
+        return c.choice(c.compare(x, "<", c.literal(0)), negated, x.known((0, high)))
+
+    def _is_sum(self, index: int) -> bool:
+        """Whether the operation gets an accumulator, with a line for each term."""
+        op = self._program.operations[index]
+        if not isinstance(op, ops.Add) or len(op.operands) == 1:
+            return False
+        return len(op.operands) > _LONGEST_FOLDED_SUM or any(self._notes[k] for k in op.operands)
+
+    def _accumulate(self, index: int, op: ops.Add) -> Expr:
+        terms = [(sign, self.values[k]) for sign, k in zip(op.signs, op.operands, strict=True)]
+        type, span = c.sum_type(terms)
+        held, name = c.INT16 if type is c.INT else type, self._name(index)
+        self.lines.append(Line())
+        for position, (operand, (sign, x)) in enumerate(zip(op.operands, terms, strict=True)):
+            operator = "+" if sign > 0 else "-"
+            if position == 0:
+                code = f"{held.name} {name} = {c.passed(c.add([(sign, x)]), held).text};"
+            elif type is c.INT:
+                code = f"{name} = ({held.name})({name} {operator} {c.cast(x, type).bracketed(c.Binding.PRODUCT)});"
+            else:
+                code = f"{name} {operator}= {c.passed(x, type).text};"
+            self.lines.append(Line(code, self._comment(op, held, self._notes[operand]), name))
+        return c.from_ring(Expr(name, held, span), span)
+
+    def _variable(self, index: int) -> Expr:
+        """The operation's value as something that is free to read again."""
+        value = self.values[index]
+        if value.value is None and not value.text.replace("->", "").isidentifier():
+            self._declare(index, c.variable_type(value.span))
+        return self.values[index]
+
+    def _declare(self, index: int, type: CType) -> None:
+        op, value = self._program.operations[index], self.values[index]
+        if value.value is None:
+            name = self._name(index)
+            code = f"const {type.name} {name} = {c.passed(value, type).text};"
+            self.lines.append(Line(code, self._comment(op, type, self._notes[index]), name))
+            self.values[index], self._notes[index] = Expr(name, type, value.span), []
+        else:
+            self._notes[index] = self._notes[index][:1]
+
+    def _name(self, index: int) -> str:
+        op = self._program.operations[index]
+        role = "next" if index in self._updates and isinstance(op, ops.Fit) else _ROLES.get(type(op), "value")
+        return self._words.get(index) or self._names.claim(f"{identifier(self._label(op.block))}_{role}")
+
+    def _note(self, op: ops.Operation) -> list[str]:
+        """The real numbers behind an operation's integers."""
+        match op:
+            case ops.Scale():
+                return [f"{op.block} = {float(op.ideal):.7g} * {self._program.operations[op.operands[0]].block}"]
+            case ops.Literal():
+                return [f"constant {float(op.ideal):.7g}"]
+            case ops.Clamp():
+                return [f"limits {float(op.ideal[0]):.7g} to {float(op.ideal[1]):.7g}"]
+        return []
+
+    def _comment(self, op: ops.Operation, type: CType, notes: Sequence[str]) -> str:
+        word = op.format if isinstance(op, ops.Stored) else f"{'s' if type.signed else 'u'}{type.bits}.{op.frac}"
+        return ", ".join([f"{op.block}: {word}", *(note.removeprefix(f"{op.block} = ") for note in notes)])
+
+    def _stores(self, fields: Fields) -> list[Line]:
+        program = self._program
+        outputs = zip(program.outputs, fields.outputs, strict=True)
+        targets = [(f"out->{field}", port.name, port.operation) for port, field in outputs]
+        for k in self._store_order():
+            targets.append((f"s->{fields.states[k]}", program.states[k].name, program.states[k].update))
+        lines = [Line()]
+        for target, name, index in targets:
+            word = program.format(index)
+            if (value := c.passed(self.values[index], c.storage(word)).text) != target:
+                lines.append(Line(f"{target} = {value};", f"{name}: {word}"))
+        return lines
+
+    def _store_order(self) -> list[int]:
+        """A state that feeds another is written after it, so a delay line needs no copies. A ring of them does."""
+        states = self._program.states
+        position = {state.load: k for k, state in enumerate(states)}
+        readers = Counter(state.update for state in states)
+        order = [k for k, state in enumerate(states) if not readers[state.load]]
+        for k in order:
+            readers[source := states[k].update] -= 1
+            if source in position and not readers[source]:
+                order.append(position[source])
+        ring = [k for k, state in enumerate(states) if readers[state.load]]
+        for k in ring:
+            self._declare(states[k].load, c.storage(self._program.format(states[k].load)))
+        return order + ring
