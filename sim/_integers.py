@@ -23,6 +23,10 @@ class CType(NamedTuple):
     def limits(self) -> tuple[int, int]:
         return integer_limits(self.signed, self.bits)
 
+    @property
+    def tag(self) -> str:
+        return f"{'s' if self.signed else 'u'}{self.bits}"
+
 
 def exact_width(signed: bool, bits: int) -> CType:
     return CType(f"{'' if signed else 'u'}int{bits}_t", signed, bits)

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable
 
 _LONGEST_MADE = 48
-_PLAIN = re.compile(r"(?!_[A-Z_])[A-Za-z_][A-Za-z0-9_]*")
+_PLAIN = re.compile(r"(?!_[A-Z_]|_$)[A-Za-z_][A-Za-z0-9_]*")
 _KEYWORDS = """
     alignas alignof and and_eq asm auto bitand bitor bool break case catch char char8_t char16_t char32_t class co_await
     co_return co_yield compl concept const const_cast consteval constexpr constinit continue decltype default defined

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from bitloop.blocks import _operations as ops
-from bitloop.blocks._formats import Format, Rounding
+from bitloop.blocks._formats import Format, Overflow, Rounding, fit
 from bitloop.blocks._numbers import Interval, clip, within
 from bitloop.sim import _integers as c
 from bitloop.sim._integers import Binding, CType, Expr
@@ -84,6 +84,8 @@ def residue(exact: Expr, kept: Expr, op: ops.Residue) -> Expr:
 
 
 def wrapped(x: Expr, word: Format) -> Expr:
+    if x.value is not None:
+        return c.literal(fit(x.value, word.limits, Overflow.WRAP))
     type = c.storage(word)
     if word.bits == type.bits:
         return c.cast(x, type)
@@ -167,13 +169,13 @@ class Routines:
 
     def _limiter(self, kind: str, span: Interval, *operands: Expr) -> Expr:
         type, (parameters, result) = c.common(*operands, least=c.INT32), _LIMITERS[kind]
-        name = self._share(f"{kind}_{_tag(type)}", type, ", ".join(f"{type.name} {p}" for p in parameters), result)
+        name = self._share(f"{kind}_{type.tag}", type, ", ".join(f"{type.name} {p}" for p in parameters), result)
         return Expr(f"{name}({', '.join(c.passed(x, type).text for x in operands)})", type, span)
 
     def _saturate(self, x: Expr, word: CType) -> Expr:
         """Where nothing overflows, this takes one comparison and loads no constant."""
         type, limit = c.common(x, least=c.INT32), word.name.removesuffix("_t").upper()
-        stem = f"sat{word.bits}" + ("" if type.bits == max(32, 2 * word.bits) else f"_{_tag(type)}")
+        stem = f"sat{word.bits}" + ("" if type.bits == max(32, 2 * word.bits) else f"_{type.tag}")
         result = f"({word.name})(({word.name})x == x ? x : x < 0 ? {limit}_MIN : {limit}_MAX)"
         return Expr(f"{self._share(stem, word, f'{type.name} x', result)}({c.passed(x, type).text})", word, word.limits)
 
@@ -187,7 +189,3 @@ class Routines:
         code = function(f"{self._qualifiers} {type.name} {name}({parameters})", body)
         self.definitions.append(Line(code, defines=name))
         return name
-
-
-def _tag(type: CType) -> str:
-    return f"{'s' if type.signed else 'u'}{type.bits}"

@@ -23,7 +23,7 @@ _ROLES = {
     ops.Scale: "product",
     ops.Multiply: "product",
     ops.Add: "sum",
-    ops.Rescale: "scaled",
+    ops.Rescale: "rounded",
     ops.Clamp: "limited",
     ops.Fit: "word",
     ops.Load: "old",
@@ -75,7 +75,8 @@ class Statements:
         self.values: list[Expr] = []
         self._program, self._names, self._label = program, names, label
         self._routines = routines.Routines(prefix, names, qualifiers)
-        self._notes: dict[int, list[str]] = {}
+        # The gains, constants and limits folded into each value, whose real numbers its comment is to give.
+        self._notes: dict[int, list[ops.Operation]] = {}
         self._updates = {state.update for state in program.states}
         self._sources = {p.operation: f"in->{f}" for p, f in zip(program.inputs, fields.inputs, strict=True)}
         self._sources |= {state.load: f"s->{f}" for state, f in zip(program.states, fields.states, strict=True)}
@@ -94,10 +95,10 @@ class Statements:
 
     def _write(self, index: int, op: ops.Operation, shared: bool) -> None:
         low, high = span = self._program.extents[index]
-        self._notes[index] = self._note(op)
-        value = c.literal(low) if low == high else self._expression(index, op).known(span)
-        self._notes[index] += [note for k in op.operands for note in self._notes[k] if not self._is_sum(index)]
-        self.values.append(value)
+        self.values.append(c.literal(low) if low == high else self._expression(index, op).known(span))
+        self._notes[index] = [op] * isinstance(op, ops.Scale | ops.Literal | ops.Clamp)
+        if low != high and not self._is_sum(index):
+            self._notes[index] += [note for k in op.operands for note in self._notes[k]]
         if isinstance(op, ops.Fit):
             self._declare(index, c.storage(op.format))
         elif shared:
@@ -151,7 +152,8 @@ class Statements:
         op = self._program.operations[index]
         if not isinstance(op, ops.Add) or len(op.operands) == 1:
             return False
-        return len(op.operands) > _LONGEST_FOLDED_SUM or any(self._notes[k] for k in op.operands)
+        gains = any(isinstance(note, ops.Scale) for k in op.operands for note in self._notes[k])
+        return gains or len(op.operands) > _LONGEST_FOLDED_SUM
 
     def _accumulate(self, index: int, op: ops.Add) -> Expr:
         terms = [(sign, self.values[k]) for sign, k in zip(op.signs, op.operands, strict=True)]
@@ -166,7 +168,8 @@ class Statements:
                 code = f"{name} = ({held.name})({name} {operator} {c.cast(x, type).bracketed(c.Binding.PRODUCT)});"
             else:
                 code = f"{name} {operator}= {c.passed(x, type).text};"
-            self.lines.append(Line(code, self._comment(op, held, self._notes[operand]), name))
+            notes = self._notes[operand]
+            self.lines.append(Line(code, self._comment(op, held, notes, notes[0].block if notes else op.block), name))
         return c.from_ring(Expr(name, held, span), span)
 
     def _variable(self, index: int) -> Expr:
@@ -181,30 +184,26 @@ class Statements:
         if value.value is None:
             name = self._name(index)
             code = f"const {type.name} {name} = {c.passed(value, type).text};"
-            self.lines.append(Line(code, self._comment(op, type, self._notes[index]), name))
+            self.lines.append(Line(code, self._comment(op, type, self._notes[index], op.block), name))
             self.values[index], self._notes[index] = Expr(name, type, value.span), []
-        else:
-            self._notes[index] = self._notes[index][:1]
 
     def _name(self, index: int) -> str:
         op = self._program.operations[index]
         role = "next" if index in self._updates and isinstance(op, ops.Fit) else _ROLES.get(type(op), "value")
         return self._words.get(index) or self._names.claim(f"{identifier(self._label(op.block))}_{role}")
 
-    def _note(self, op: ops.Operation) -> list[str]:
-        """The real numbers behind an operation's integers."""
-        match op:
-            case ops.Scale():
-                return [f"{op.block} = {float(op.ideal):.7g} * {self._program.operations[op.operands[0]].block}"]
-            case ops.Literal():
-                return [f"constant {float(op.ideal):.7g}"]
-            case ops.Clamp():
-                return [f"limits {float(op.ideal[0]):.7g} to {float(op.ideal[1]):.7g}"]
-        return []
-
-    def _comment(self, op: ops.Operation, type: CType, notes: Sequence[str]) -> str:
-        word = op.format if isinstance(op, ops.Stored) else f"{'s' if type.signed else 'u'}{type.bits}.{op.frac}"
-        return ", ".join([f"{op.block}: {word}", *(note.removeprefix(f"{op.block} = ") for note in notes)])
+    def _comment(self, op: ops.Operation, type: CType, notes: Sequence[ops.Operation], block: str) -> str:
+        parts = [f"{block}: {op.format if isinstance(op, ops.Stored) else f'{type.tag}.{op.frac}'}"]
+        for note in notes:
+            match note:
+                case ops.Scale():
+                    gain = f"{float(note.ideal):.7g} * {self._program.operations[note.operands[0]].block}"
+                    parts.append(gain if note.block == block else f"{note.block} = {gain}")
+                case ops.Literal():
+                    parts.append(f"constant {float(note.ideal):.7g}")
+                case ops.Clamp():
+                    parts.append(f"limits {float(note.ideal[0]):.7g} to {float(note.ideal[1]):.7g}")
+        return ", ".join(parts)
 
     def _stores(self, fields: Fields) -> list[Line]:
         program = self._program
