@@ -13,6 +13,7 @@ from functools import cached_property, reduce
 from typing import Literal
 
 from bitloop.analysis._deviation import added, deviation, negated
+from bitloop.analysis._milp import product_error
 from bitloop.blocks import _operations as ops
 from bitloop.blocks._datapath import quantized
 from bitloop.blocks._formats import Overflow, rounding_error
@@ -173,7 +174,17 @@ class OneStep:
         return negated(self._in_real_units(self._losses.get(rounded, _EXACT), self._operations[rounded].frac))
 
     def _solve(self, index: int) -> Interval | None:
-        return None
+        """A rounding's exact range of error. For a product, that covers the rounded coefficient too."""
+        op = self._operations[index]
+        assert isinstance(op, ops.Rescale)
+        (word,) = op.operands
+        coefficient, ideal = 1, Fraction(1)
+        if isinstance(source := self._operations[word], ops.Scale):
+            (word,), coefficient, ideal = source.operands, source.coefficient, self._scaled(source.ideal, source.shift)
+        unset = self._operations[word].frac - self._grids[word]
+        low, high = self._integers[word]
+        found = product_error(coefficient, ideal, op.dropped - unset, op.rounding, (-(-low >> unset), high >> unset))
+        return found and self._in_real_units(found, op.frac)
 
     def _propagate(self, exact: frozenset[int]) -> list[Interval]:
         """Every operation's error, where those in `exact` pass none of theirs on."""
