@@ -14,12 +14,20 @@ from bitloop.blocks._program import Port, Program, Role
 from bitloop.sim._compiler import Library, load
 from bitloop.sim._plant import Matrix, Plant
 from bitloop.sim._probe import guards, probed_step
+from bitloop.sim._widen import Widened, widened
 
 _MOST_INLINED = 160
 """A plant with more nonzero coefficients than this is multiplied in loops."""
 
 _SLICE_OPERATIONS = 1 << 27
 """The work in one call to C, during which Ctrl-C has to wait."""
+
+# These passes copy code into the arms of a selection, and then GCC can't vectorise it. Clang refuses them as flags.
+_PRAGMA = """
+#if LANES > 1 && !defined(__clang__)
+#pragma GCC optimize("no-thread-jumps", "no-tree-pre", "no-tree-sink", "no-split-paths", "fp-contract=off")
+#endif
+"""
 
 _HELPERS = """
 #include <stdint.h>
@@ -35,10 +43,13 @@ INLINE void product(double *restrict out, const double *restrict a, const double
     }
 }
 
-/* NaN goes to the low end. */
-INLINE double held(double value, double low, double high) {
+/* Ties go up, and NaN to the low end. Adding 1.5 * 2^52 leaves the nearest whole number in the low bits, with ties to
+   even, and needs no conversion that a vector unit might lack. floor(v + 0.5) would be wrong just below 0.5. */
+INLINE int64_t nearest(double value, double low, double high) {
     value = value > low ? value : low;
-    return value < high ? value : high;
+    value = value < high ? value : high;
+    const union { double value; int64_t bits; } sum = {value + 0x1.8p52};
+    return sum.bits - 0x4338000000000000 + (value - (sum.value - 0x1.8p52) == 0.5);
 }
 """
 
@@ -46,16 +57,17 @@ INLINE double held(double value, double low, double high) {
 def build(source: str, declarations: str) -> Library:
     """Compile for this processor."""
     # GCC vectorises neither floor nor a comparison while it must keep floating-point traps.
-    flags = ["-O3", "-fno-trapping-math", "-fno-math-errno", "-fopenmp-simd"]
+    flags = ["-O3", "-fno-trapping-math", "-fno-math-errno"]
     if platform.machine().lower() in ("x86_64", "amd64"):
         flags.append("-mprefer-vector-width=512")
     return load(source, declarations, flags=flags, native=True)
 
 
 @lru_cache(maxsize=16)
-def prelude(program: Program) -> str:
-    """The C that a sample calls, with the controller's step."""
-    return probed_step(program) + _HELPERS
+def _controller(program: Program, in_lanes: bool) -> tuple[Widened, str]:
+    """The form of the program to compile, and the C that a sample calls."""
+    form = widened(program) if in_lanes and not program.real else Widened(program, [])
+    return form, _PRAGMA + probed_step(form.program) + _HELPERS
 
 
 def literal(value: float) -> str:
@@ -95,13 +107,12 @@ def allowed(program: Program, port: Port) -> tuple[float, float]:
 
 
 def reading(program: Program, port: Port, value: str) -> str:
-    """C for the word nearest to `value`. It is found from ⌊2v⌋, since v + ½ can itself round up to a whole number."""
+    """C for the word nearest to `value`."""
     if program.real:
         return value
     word = program.format(port.operation)
-    low, high = (literal(2 * end) for end in word.limits)
-    whole = "int32_t" if word.bits < 31 else "int64_t"
-    return f"(({whole})__builtin_floor(held({value} * {literal(2 / word.lsb)}, {low}, {high})) + 1) >> 1"
+    low, high = map(literal, word.limits)
+    return f"nearest({value} * {literal(1 / word.lsb)}, {low}, {high})"
 
 
 class Sample:
@@ -111,8 +122,10 @@ class Sample:
     that is 1 if it did.
     """
 
-    def __init__(self, program: Program, *, probed: bool = False) -> None:
+    def __init__(self, program: Program, *, lanes: int = 1, probed: bool = False) -> None:
         self.program = program
+        self._form, step = _controller(program, lanes > 1)
+        self.prelude = f"#define LANES {lanes}{step}"
         self.lines = ["bl_in in = {0};", "bl_out out;"]
         self.before = self.after = ""
         self.rows = 0
@@ -135,13 +148,17 @@ class Sample:
                 self._flags.setdefault(port.name, []).append(f"!(({name} >= {low}) & ({name} <= {high}))")
 
     def step(self) -> None:
-        fits = guards(self.program)
-        self.lines.append(f"uint8_t overflowed[{len(fits) + 1}];")
-        if self._probed:
-            self.lines.append(f"{'double' if self.program.real else 'int64_t'} signals[{len(self.program.signals)}];")
-        self.lines.append(f"bl_step(&s, &in, &out, {'signals' if self._probed else 0}, overflowed);")
+        program, saturating = self._form
+        fits = guards(program)
+        self.lines += [
+            f"uint8_t overflowed[{len(fits) + 1}];",
+            f"{'double' if program.real else 'int64_t'} signals[{len(program.signals) + 1}];",
+            f"bl_step(&s, &in, &out, {'signals' if self._probed or saturating else 0}, overflowed);",
+        ]
         for index, fit in enumerate(fits):
-            self._flags.setdefault(self.program.operations[fit].block, []).append(f"overflowed[{index}]")
+            self._flags.setdefault(program.operations[fit].block, []).append(f"overflowed[{index}]")
+        for index, block in enumerate(saturating):
+            self._flags.setdefault(block, []).append(f"(signals[{2 * index}] != signals[{2 * index + 1}])")
 
 
 class ClosedSample(Sample):
@@ -161,7 +178,7 @@ class ClosedSample(Sample):
         lanes: int = 1,
         probed: bool = False,
     ) -> None:
-        super().__init__(program, probed=probed)
+        super().__init__(program, lanes=lanes, probed=probed)
         self._plant = plant
         self._given = {
             kind: [f"{kind}{index}" if source else None for index, source in enumerate(signals)]

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from bitloop.blocks._program import Program
 from bitloop.sim._compiler import Library, load
-from bitloop.sim._kernel import ClosedSample, build, each, literal, prelude, samples_per_slice
+from bitloop.sim._kernel import ClosedSample, build, each, literal, samples_per_slice
 from bitloop.sim._plant import Matrix, Plant
 
 _MOST_BATCHES = 64
@@ -110,13 +110,12 @@ class Lanes:
     """
 
     def __init__(self, program: Program, plant: Plant, drawn: Mapping[str, Sequence[Uniform]], lanes: int) -> None:
-        sources = {kind: [one.source for one in signals] for kind, signals in drawn.items()}
-        x0 = sources.pop("x0")
+        sources = {kind: [one.source for one in signals] for kind, signals in drawn.items() if kind != "x0"}
         sample = ClosedSample(program, plant, sources, lanes=lanes)
         self.lanes, self.blocks, self.stop = lanes, list(sample.overflows), Stop()
         self.slice = max(1, samples_per_slice(program, plant) // lanes)
         self._matrices = sample.matrices
-        self._source = _source(sample, x0, len(plant.C), lanes)
+        self._source = _source(sample, [one.half for one in drawn["x0"]], len(plant.C))
 
     def build(self) -> Library:
         return build(self._source, f"int64_t batch_bytes(void); {_ADVANCE};")
@@ -143,30 +142,32 @@ class Lanes:
             yield Group(group.start, np.maximum(head, final), final, by_run, by_block)
 
 
-def _source(sample: ClosedSample, x0: Sequence[str | None], outputs: int, lanes: int) -> str:
+def _source(sample: ClosedSample, x0: Sequence[float], outputs: int) -> str:
     states, flags = len(sample.program.states), list(sample.overflows.values())
     body = "\n".join(sample.lines)
     draws = "unit(&g)" in body
     keep_generator = " ".join(f"b.{part}[lane] = g.{part};" for part in "abcd")
-    first_x = (f"x[{i}][lane] = starts ? starts[run * {len(x0)} + {i}] : {one or 0};" for i, one in enumerate(x0))
     # One output needs no square, which would lose magnitudes beyond 1e±154.
     size, norm = "__builtin_fabs(y0)", "size[lane]"
     if outputs > 1:
         size, norm = " + ".join(f"y{index} * y{index}" for index in range(outputs)), "__builtin_sqrt(size[lane])"
-    return f"""{prelude(sample.program)}{_GENERATOR}
-#define LANES {lanes}
+    return f"""{sample.prelude}{_GENERATOR}
 #define EACH_LANE for (int lane = 0; lane < LANES; lane++)
 typedef struct {{
     double x[{sample.rows}][LANES];
     uint64_t a[LANES], b[LANES], c[LANES], d[LANES];
     {each("__typeof__(((bl_state *)0)->s#) s#[LANES];", states)}
 }} __attribute__((aligned(64))) batch;
-#define x b.x
 
 /* NaN counts as infinity. */
 INLINE double larger(double known, double value) {{
     value = value < __builtin_inf() ? value : __builtin_inf();
     return value > known ? value : known;
+}}
+
+static __attribute__((noinline)) void start(double (*state)[LANES], int lane, const double *given, generator *g) {{
+    static const double bounds[] = {{{", ".join(map(literal, x0))}}};
+    for (int i = 0; i < {len(x0)}; i++) state[i][lane] = given ? given[i] : bounds[i] ? bounds[i] * unit(g) : 0.0;
 }}
 
 int64_t batch_bytes(void) {{ return sizeof(batch); }}
@@ -176,6 +177,7 @@ int64_t batch_bytes(void) {{ return sizeof(batch); }}
         char *saved = (char *)memory + base / LANES * sizeof(batch);
         const int used = runs - base < LANES ? runs - base : LANES;
         batch b;
+        double (*const x)[LANES] = b.x;
         double size[LANES] = {{0}};
         int32_t counts[{len(flags) + 1}][LANES] = {{{{0}}}};
         if (from) __builtin_memcpy(&b, saved, sizeof b);
@@ -185,7 +187,7 @@ int64_t batch_bytes(void) {{ return sizeof(batch); }}
             bl_state s;
             bl_init(&s);
             {each("b.s#[lane] = s.s#;", states)}
-            {" ".join(first_x)}
+            start(x, lane, starts ? starts + run * {len(x0)} : 0, &g);
             {keep_generator}
         }}
         for (int64_t k = from; k < to; k++) {{

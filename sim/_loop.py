@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from bitloop.blocks._errors import ModelError
 from bitloop.blocks._program import Program, Role
 from bitloop.sim._interpreter import initial_state
-from bitloop.sim._kernel import ClosedSample, Sample, build, each, prelude, samples_per_slice, with_role
+from bitloop.sim._kernel import ClosedSample, Sample, build, each, samples_per_slice, with_role
 from bitloop.sim._plant import Matrix, Plant, check_loop, matrix
 
 _EVENTS = 1 << 16
@@ -254,8 +254,7 @@ class Runner:
         records = [f"((word *)words)[{row} * steps + k] = {word};" for row, word in enumerate(recorded.values())]
         notes = [f"events[n] = k * {len(flags)} + {place}; n += {flag};" for place, flag in enumerate(flags)]
         newline = "\n"
-        return f"""{prelude(self._program)}
-#define LANES 1
+        return f"""{sample.prelude}
 typedef {"double" if self._program.real else "int64_t"} word;
 {_SIGNATURE} {{
     enum {{ lane = 0 }};
