@@ -28,6 +28,7 @@ class Sites:
     def __init__(self, schedule: Schedule, arithmetic: Arithmetic, ranges: Mapping[str, Interval]) -> None:
         self._schedule, self._arithmetic, self._ranges = schedule, arithmetic, ranges
         self._held: dict[str, Word] = {}
+        self._roots: dict[str, str] = {}
         self.owners: dict[str, str] = {}
         """The delay or output whose word a block takes, so that the value is rounded only once."""
         for name in (*schedule.delays, *schedule.outputs):
@@ -59,6 +60,14 @@ class Sites:
         blocks = [self._schedule.blocks[each] for each in (name, self.owners.get(name, name))]
         return not any(isinstance(block, Cast) or block.rounding for block in blocks)
 
+    def is_inferred(self, name: str) -> bool:
+        """Whether a wider range would give this block a wider format."""
+        if name not in self._schedule.blocks:
+            return True
+        name = self.owners.get(name, name)
+        block = self._schedule.blocks[self._root(name)]
+        return not (block.format or (isinstance(block, Declared) and block.range))
+
     def span(self, name: str) -> Interval | None:
         block = self._schedule.blocks.get(name)
         declared = block.span if isinstance(block, Input) else block.range if isinstance(block, Declared) else None
@@ -80,15 +89,20 @@ class Sites:
 
     def held(self, name: str) -> Word:
         """The word of an input or a delay. A delay of an input, a delay or a pinned block keeps the word as it is."""
-        chain = {name: None}
-        while name not in self._held and (source := self._copied(name)) and source not in chain:
-            chain[name := source] = None
+        name = self._root(name)
         if name not in self._held:
             block, span = self._schedule.blocks[name], self.span(name)
             bits = (isinstance(block, Declared) and block.bits) or self._arithmetic.bits
             self._held[name] = as_word(block.format) or Word(True, bits, best_frac(span or (0.0, 0.0), bits))
-        self._held.update(dict.fromkeys(chain, self._held[name]))
         return self._held[name]
+
+    def _root(self, name: str) -> str:
+        """The block at the head of a line of delays that all keep its word."""
+        chain = {name: None}
+        while name not in self._roots and (source := self._copied(name)) and source not in chain:
+            chain[name := source] = None
+        self._roots.update(dict.fromkeys(chain, self._roots.get(name, name)))
+        return self._roots[name]
 
     def _copied(self, name: str) -> str | None:
         block = self._schedule.blocks[name]

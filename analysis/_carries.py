@@ -1,0 +1,60 @@
+"""Which carries are worth their word."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import compress
+
+import numpy as np
+
+from bitloop.analysis._l1 import l1_gains
+from bitloop.analysis._linear_model import LinearModel
+from bitloop.analysis._radius import boxes_of, length, ultimate
+from bitloop.analysis._system import Floats
+from bitloop.blocks._operations import Clamp, Fit
+
+LARGEST_MODEL = 400
+"""With more states than this, `auto` keeps every carry."""
+
+
+def spare_carries(model: LinearModel, limit: float | None) -> frozenset[str]:
+    """The most carries that can go before the error passes `limit`, or grows by 5%. The least useful go first.
+
+    Without its carry, a rounding's error enters the accumulator as a change to the carry's own state would.
+    """
+    program, at, forms, inputs = model.program, model.network.at, model.forms, model.inputs
+    carries = [state for state in program.states if state.carry]
+    system = model.system(model.rows, inputs)
+    probes = np.identity(len(forms.states), dtype=object)[:, [forms.states.index(at[state.load]) for state in carries]]
+    direct = np.zeros((len(model.rows), len(carries)), dtype=object)
+    gains = l1_gains(replace(system, B=np.hstack([system.B, probes]), D=np.hstack([system.D, direct])))
+    errors = np.array([v < 0 or v in model.network.groups.get("sensor", ()) for v in inputs], dtype=bool)
+    errors &= np.isfinite(gains.l1[:, : len(inputs)]).all(axis=0)  # what an integrator sums is no yardstick
+    kept = np.hstack([np.where(errors, boxes_of(model, inputs), 0), np.zeros((2, len(carries)))])
+
+    def error(dropped: Sequence[int]) -> Floats:
+        boxes = kept.copy()
+        for k in dropped:
+            rounded = program.operations[program.operations[carries[k].update].operands[0]].operands[1]
+            if (variable := ~at[rounded]) in inputs:
+                boxes[:, inputs.index(variable)] = 0
+                boxes[:, len(inputs) + k] = [float(end) for end in forms.box(variable)]
+        rows = ultimate(gains, *boxes)
+        return np.atleast_1d(length(rows)) if model.plant else rows
+
+    base = error([])
+    dropped: list[int] = []
+    for k in sorted(range(len(carries)), key=lambda k: float(np.max(error([k]) / np.maximum(base, 1e-300)))):
+        if np.all(error([*dropped, k]) <= (1.05 * base if limit is None else 0.99 * limit)):
+            dropped.append(k)
+    return frozenset(carries[k].name for k in dropped)
+
+
+def summed_roundings(model: LinearModel) -> list[str]:
+    """The words whose rounding errors pile up in an output without bound. An accumulator's own are too fine to count."""
+    if len(model.forms.states) > LARGEST_MODEL:
+        return []
+    program, merged = model.program, [v for v in model.inputs if v < 0]
+    words = {model.network.at[op.operands[0]] for op in program.operations if isinstance(op, Fit | Clamp)}
+    unbounded = np.isinf(l1_gains(model.system(model.rows, merged)).l1).any(axis=0)
+    rounded = (node for v in compress(merged, unbounded) for node, _ in model.forms.roundings[v])
+    return [model.network.nodes[node].block for node in rounded if node in words]

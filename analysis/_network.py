@@ -1,0 +1,251 @@
+"""A program, with or without its plant, as a network of real values: linear nodes, bounded sources and the rest."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from fractions import Fraction
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bitloop.analysis._errors import roundings
+from bitloop.analysis._system import hold
+from bitloop.blocks import _operations as ops
+from bitloop.blocks._formats import Rounding, divide
+from bitloop.blocks._numbers import Interval, Number, clip, ldexp, power
+from bitloop.blocks._program import Port, Program, Role
+from bitloop.sim._plant import Operating, Plant, check_loop, sensed
+
+EVERYTHING: Interval = (-math.inf, math.inf)
+
+
+class Kind(Enum):
+    LINEAR = auto()
+    """Σ coefficient × node over `terms`, plus anything in `box` if it rounds."""
+    SOURCE = auto()
+    """Anything in `box`, chosen afresh at each sample."""
+    MEMORY = auto()
+    """Anything in `box` at first, then what its one operand was a sample before."""
+    GUARD = auto()
+    """A word that can overflow. It is linear while its first operand stays in `window`; `rule` always holds."""
+    LIMIT = auto()
+    """The same for a saturation that is meant."""
+    OPAQUE = auto()
+    """Known only by `rule`, which maps its operands' intervals to its own."""
+
+
+@dataclass(slots=True)
+class Node:
+    block: str
+    kind: Kind
+    terms: tuple[tuple[int, Number], ...] = ()
+    box: Interval | None = None
+    operands: tuple[int, ...] = ()
+    rule: Callable[..., Interval] | None = None
+    window: Interval = EVERYTHING
+    frac: int | None = None
+    """Its values are multiples of 2^−frac."""
+
+
+class Loop(NamedTuple):
+    plant: Plant
+    operating: Operating | None = None
+
+
+@dataclass
+class Network:
+    """Every node comes after those that it reads, but for a memory."""
+
+    nodes: list[Node] = field(default_factory=list)
+    at: dict[int, int] = field(default_factory=dict)
+    """The node of each operation."""
+    groups: dict[str, list[int]] = field(default_factory=dict)
+    """With a plant: its `x`, `u` and `y`; the sources `disturbance`, `noise`, `reference`, `sensor` (the
+    rounding of a reading) and `actuator` (zero, added to u); and the guard of each `reading`."""
+
+    def add(self, node: Node) -> int:
+        self.nodes.append(node)
+        return len(self.nodes) - 1
+
+    def source(self, block: str, box: Interval) -> int:
+        return self.add(Node(block, Kind.SOURCE, box=box))
+
+    def linear(self, block: str, *terms: tuple[int, Number]) -> int:
+        return self.add(Node(block, Kind.LINEAR, terms))
+
+
+def exactly(matrix: Any) -> Any:
+    return np.vectorize(lambda x: Fraction(x) if x else 0, otypes=[object])(matrix)
+
+
+@lru_cache(maxsize=8)
+def enclosed_dynamics(plant: Plant) -> tuple[Any, Any, Any]:
+    """A, B and Bw as exact numbers, or as balls around the true sampling of a continuous plant."""
+    A, B, Bw = map(exactly, plant._continuous or (plant.A, plant.B, plant.Bw))
+    if plant._continuous:
+        A, both = hold(A, np.hstack([B, Bw]), Fraction(plant.dt))
+        B, Bw = both[:, : B.shape[1]], both[:, B.shape[1] :]
+    return A, B, Bw
+
+
+def words_of(program: Program, port: Port) -> Interval:
+    """The real values of the words that an input can be given: its range, rounded to nearest."""
+    if program.real:
+        return (Fraction(port.range[0]), Fraction(port.range[1])) if port.range else EVERYTHING
+    format = program.format(port.operation)
+    ends = [Fraction(end) * power(format.frac) for end in port.range or format.range]
+    low, high = (divide(end.numerator, end.denominator, Rounding.NEAREST) for end in ends)
+    low, high = clip((low, high), format.limits)
+    return low * power(-format.frac), high * power(-format.frac)
+
+
+def build(
+    program: Program,
+    loop: Loop | None = None,
+    *,
+    free: Mapping[int, Interval] | None = None,
+    batch: bool = False,
+    dynamics: Sequence[Any] | None = None,
+) -> Network:
+    """The network of a program, closed around the plant if there is one.
+
+    The operations in `free` become sources with those boxes. A `batch` network is in floats and arrays, and has no
+    rules. `dynamics` stands in for the plant's A, B and Bw.
+    """
+    builder = _Builder(program, free or {}, batch)
+    if loop is None:
+        builder.operations(range(len(program.operations)))
+    else:
+        check_loop(program, loop.plant)
+        plant = loop.plant
+        builder.close(loop, dynamics or ((plant.A, plant.B, plant.Bw) if batch else enclosed_dynamics(plant)))
+    network = builder.network
+    for state in program.states:
+        if state.load not in builder.free:
+            network.nodes[network.at[state.load]].operands = (network.at[state.update],)
+    return network
+
+
+class _Builder:
+    def __init__(self, program: Program, free: Mapping[int, Interval], batch: bool) -> None:
+        self.program, self.free, self.batch = program, free, batch
+        self.network = Network()
+        self._noise = {} if program.real else roundings(program)
+        self._ports = {port.operation: port for port in program.inputs}
+        self._starts = {state.load: state.initial for state in program.states}
+
+    def _real(self, integer: Number, frac: Number) -> Number:
+        if self.program.real:
+            return integer
+        return ldexp(integer, -frac) if self.batch else integer * power(-frac)
+
+    def _box(self, low: Number, high: Number) -> Interval:
+        return (low, high) if self.batch else (Fraction(low), Fraction(high))
+
+    def operations(self, indices: Any) -> None:
+        for index in indices:
+            if index not in self.network.at:
+                node = self._node(index, self.program.operations[index])
+                if not (self.batch or self.program.real):
+                    node.frac = self.program.operations[index].frac
+                self.network.at[index] = self.network.add(node)
+
+    def _node(self, index: int, op: ops.Operation) -> Node:
+        if index in self.free:
+            return Node(op.block, Kind.SOURCE, box=self.free[index])
+        reads = tuple(self.network.at[k] for k in op.operands)
+        match op:
+            case ops.Scale():
+                return Node(op.block, Kind.LINEAR, ((reads[0], self._real(op.coefficient, op.shift)),))
+            case ops.Add():
+                return Node(op.block, Kind.LINEAR, tuple(zip(reads, op.signs, strict=True)))
+            case ops.Rescale():
+                box = self._box(*self._noise[index]) if index in self._noise else None
+                return Node(op.block, Kind.LINEAR, ((reads[0], 1),), box, reads, self._rule(op))
+            case ops.Residue():
+                return Node(op.block, Kind.LINEAR, ((reads[0], 1), (reads[1], -1)), None, reads, self._rule(op))
+            case ops.Fit() | ops.Clamp():
+                kind = Kind.GUARD if isinstance(op, ops.Fit) else Kind.LIMIT
+                window = EVERYTHING if self.batch else tuple(self._real(end, op.frac) for end in op.limits)
+                return Node(op.block, kind, ((reads[0], 1),), None, reads, self._rule(op), (window[0], window[1]))
+            case ops.Literal():
+                return Node(op.block, Kind.SOURCE, box=(self._real(op.value, op.frac),) * 2)
+            case ops.Load():
+                return Node(op.block, Kind.MEMORY, box=(self._real(self._starts[index], op.frac),) * 2)
+            case ops.Read():
+                port = self._ports[index]
+                box = (port.range or EVERYTHING) if self.batch else words_of(self.program, port)
+                return Node(op.block, Kind.SOURCE, box=box)
+        return Node(op.block, Kind.OPAQUE, (), None, reads, self._rule(op))
+
+    def _rule(self, op: ops.Operation) -> Callable[..., Interval] | None:
+        if self.batch:
+            return None
+        if self.program.real:
+            return op.interval
+        fracs = [self.program.operations[k].frac for k in op.operands]
+
+        def rule(*operands: Interval) -> Interval:
+            low, high = op.interval(*map(in_steps, operands, fracs))
+            return low * power(-op.frac), high * power(-op.frac)
+
+        return rule
+
+    def close(self, loop: Loop, dynamics: Sequence[Any]) -> None:
+        network, program, plant = self.network, self.program, loop.plant
+        groups = network.groups
+        for name, sizes in (loop.operating or Operating())._sized(plant).items():
+            kind, stem = (Kind.MEMORY, "x") if name == "x0" else (Kind.SOURCE, name)
+            nodes = (Node(f"plant.{stem}_{k}", kind, box=self._box(-size, size)) for k, size in enumerate(sizes))
+            groups[stem] = [network.add(node) for node in nodes]
+        drivers = program.outputs[: plant.B.shape[1]]
+        groups["actuator"] = [network.source(port.name, (0, 0)) for port in drivers]
+
+        def drive(k: int) -> int:
+            return network.linear(drivers[k].name, (network.at[drivers[k].operation], 1), (groups["actuator"][k], 1))
+
+        # Where D passes u to y, that u needs no reading of this sample, and comes first.
+        self.operations(index for index, direct in enumerate(sensed(program)) if not direct)
+        early = {k: drive(k) for k in range(len(drivers)) if plant.D[:, k].any()}
+        seen = np.hstack([plant.C, plant.D[:, list(early)]])
+        groups["y"] = self._rows("plant.y", [*groups["x"], *early.values()], seen if self.batch else exactly(seen))
+        groups["sensor"], groups["reading"] = [], []
+        for port, y, noise, reference in zip(
+            program.sensors, *(groups[g] for g in ("y", "noise", "reference")), strict=True
+        ):
+            sign = 1 if port.role is Role.MEASUREMENT else -1
+            self._read(port, network.linear(port.name, (y, sign), (noise, sign), *[(reference, 1)] * (sign < 0)))
+        self.operations(range(len(program.operations)))
+        groups["u"] = [early[k] if k in early else drive(k) for k in range(len(drivers))]
+        updates = self._rows("plant.x", [*groups["x"], *groups["u"], *groups["disturbance"]], np.hstack(dynamics))
+        for memory, update in zip(groups["x"], updates, strict=True):
+            network.nodes[memory].operands = (update,)
+
+    def _rows(self, stem: str, nodes: Sequence[int], matrix: Any) -> list[int]:
+        """`not x == 0` keeps a ball that holds zero, which `x != 0` would drop."""
+        rows = ([(node, x) for node, x in zip(nodes, row, strict=True) if not x == 0] for row in matrix.tolist())  # noqa: SIM201
+        return [self.network.linear(f"{stem}_{k}", *terms) for k, terms in enumerate(rows)]
+
+    def _read(self, port: Port, value: int) -> None:
+        """A reading must stay in the port's range, and is then rounded to nearest."""
+        network, program = self.network, self.program
+        frac = program.operations[port.operation].frac
+        half = 0 if program.real else self._real(1, frac + 1)
+        guard = Node(port.name, Kind.GUARD, ((value, 1),), None, (value,))
+        if not self.batch:
+            held = EVERYTHING if program.real else self._box(*program.format(port.operation).range)
+            guard.window = self._box(*port.range) if port.range else held
+            guard.rule = lambda reading: clip(reading, guard.window if program.real else held)
+        network.groups["reading"].append(network.add(guard))
+        network.groups["sensor"].append(network.source(port.name, (-half, half)))
+        read = network.linear(port.name, (network.groups["reading"][-1], 1), (network.groups["sensor"][-1], 1))
+        network.nodes[read].frac = None if self.batch or program.real else frac
+        network.at[port.operation] = read
+
+
+def in_steps(interval: Interval, frac: int) -> Interval:
+    """The multiples of 2^−frac in an interval, as integers."""
+    low, high = (end * power(frac) for end in interval)
+    return (low if low == -math.inf else math.ceil(low)), (high if high == math.inf else math.floor(high))
