@@ -25,10 +25,10 @@ def block_comment(*paragraphs: Sequence[str]) -> str:
 
 
 def header(program: Program, prefix: str, fields: Fields, names: Namespace, guarantees: Sequence[str]) -> str:
-    """Claims from `names` each macro and function that it defines."""
+    """Claims from `names` each port's macros and functions."""
     inputs = list(zip(program.inputs, fields.inputs, strict=True))
     outputs = list(zip(program.outputs, fields.outputs, strict=True))
-    guard = names.claim(f"BITLOOP_{prefix}_H")
+    guard = f"BITLOOP_{prefix}_H"
     period = f", every {program.dt:g} s" if program.dt else ""
     parts = [
         block_comment(

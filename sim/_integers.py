@@ -11,7 +11,7 @@ from itertools import accumulate
 from typing import NamedTuple
 
 from bitloop.blocks._formats import Format, integer_limits, storage_bits
-from bitloop.blocks._numbers import Interval, hull, product, times, within
+from bitloop.blocks._numbers import Interval, clip, hull, product, times, within
 
 
 class CType(NamedTuple):
@@ -69,6 +69,7 @@ class Expr:
 
     def known(self, span: Interval) -> "Expr":
         """The same expression, where more is known of its values."""
+        span = clip(span, self.span)
         return literal(span[0]) if span[0] == span[1] else replace(self, span=span)
 
 
@@ -111,7 +112,7 @@ def cast(x: Expr, type: CType) -> Expr:
     if type is INT:
         return x if x.type.bits < INT.bits or x.type in (INT, INT16) else cast(x, INT16)
     span = x.span if fits else type.limits
-    return Expr(f"({type.name}){x.bracketed()}", type, span, Binding.UNARY) if x.type != type else x
+    return Expr(f"({type.name}){x.bracketed()}", type, span, Binding.UNARY) if x.type != type else replace(x, span=span)
 
 
 def passed(x: Expr, type: CType) -> Expr:

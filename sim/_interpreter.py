@@ -26,7 +26,7 @@ def step(program: Program, state: Sequence[Number], inputs: Sequence[Number]) ->
     given = {k: x.item() if isinstance(x, np.generic) else x for k, x in _given(program, state, inputs).items()}
     values: list[Number] = []
     for index, op in enumerate(program.operations):
-        values.append(given[index] if index in given else _result(op, [values[k] for k in op.operands]))
+        values.append(given[index] if index in given else evaluate(op, [values[k] for k in op.operands]))
     return values
 
 
@@ -61,7 +61,7 @@ def step_arrays(program: Program, state: Iterable[NDArray[Any]], inputs: NDArray
     for index, op in enumerate(program.operations):
         kind = np.int64 if _exact_in_int64(program, index) else object
         operands = [values[k].astype(kind, copy=False) for k in op.operands]
-        value = given[index] if index in given else _result(op, operands)
+        value = given[index] if index in given else evaluate(op, operands)
         values.append(np.broadcast_to(np.asarray(value, dtype=kind), inputs.shape[1:]))
     return values
 
@@ -76,7 +76,8 @@ def _given(program: Program, state: Sequence[Number], inputs: Sequence[Number]) 
     return dict(zip(sources, [*inputs, *state], strict=True))
 
 
-def _result(op: ops.Operation, x: Sequence[Number]) -> Number:
+def evaluate(op: ops.Operation, x: Sequence[Number]) -> Number:
+    """The operation's result, for operands x that are numbers or arrays."""
     match op:
         case ops.Scale():
             return x[0] * op.coefficient

@@ -24,7 +24,7 @@ _MACROS = """
 """
 _WORDS = frozenset((_KEYWORDS + _MACROS).split())
 _FAMILIES = re.compile(
-    r"u?int(_least|_fast)?(\d+|ptr|max)_t"
+    r"BITLOOP_\w+_H|u?int(_least|_fast)?(\d+|ptr|max)_t"
     r"|(U?INT(_LEAST|_FAST)?(\d*|PTR|MAX)|U?L?LONG|U?SHRT|[SU]?CHAR|SIZE|PTRDIFF|SIG_ATOMIC|WCHAR|WINT|RAND|FLT|L?DBL)"
     r"_(MIN|MAX|C|WIDTH|EPSILON)"
 )

@@ -84,7 +84,7 @@ def _overflowed(program: Program, values: Sequence[c.Expr], index: int) -> str:
         rough = " ".join(f"{'+' if sign > 0 else '-'} (double){values[k].bracketed()}" for sign, k in terms)
         return f"({x.bracketed()} != (uint64_t){word}) | (__builtin_fabs({rough} - (double){word}) > 1e18)"
     sides = [("<", low)] * (x.span[0] < low) + [(">", high)] * (x.span[1] > high)
-    return " | ".join(c.compare(x, relation, c.literal(end)).bracketed() for relation, end in sides)
+    return " | ".join(c.compare(x, relation, c.literal(end)).bracketed() for relation, end in sides) or "0"
 
 
 def _real_step(program: Program, prefix: str, fields: Fields) -> tuple[list[str], list[Line]]:

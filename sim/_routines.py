@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from bitloop.blocks import _operations as ops
-from bitloop.blocks._formats import Format, Overflow, Rounding, fit
+from bitloop.blocks._formats import Format, Rounding
 from bitloop.blocks._numbers import Interval, clip, within
 from bitloop.sim import _integers as c
 from bitloop.sim._integers import Binding, CType, Expr
@@ -84,8 +84,6 @@ def residue(exact: Expr, kept: Expr, op: ops.Residue) -> Expr:
 
 
 def wrapped(x: Expr, word: Format) -> Expr:
-    if x.value is not None:
-        return c.literal(fit(x.value, word.limits, Overflow.WRAP))
     type = c.storage(word)
     if word.bits == type.bits:
         return c.cast(x, type)

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 from bitloop.blocks import _operations as ops
 from bitloop.blocks._formats import Overflow
-from bitloop.blocks._numbers import within
+from bitloop.blocks._numbers import Interval, within
 from bitloop.blocks._program import Program
 from bitloop.sim import _integers as c
 from bitloop.sim import _routines as routines
 from bitloop.sim._integers import CType, Expr
-from bitloop.sim._interpreter import unknown_operation
+from bitloop.sim._interpreter import evaluate, unknown_operation
 from bitloop.sim._listing import Line, function, mentioned, needed
 from bitloop.sim._names import Namespace, identifier
 
@@ -94,8 +94,8 @@ class Statements:
         return [line.code for line in needed(self._routines.definitions, mentioned(body))]
 
     def _write(self, index: int, op: ops.Operation, shared: bool) -> None:
-        low, high = span = self._program.extents[index]
-        self.values.append(c.literal(low) if low == high else self._expression(index, op).known(span))
+        low, high = span = self._span(index, op)
+        self.values.append(c.literal(low) if low == high else self._expression(index, op, span).known(span))
         self._notes[index] = [op] * isinstance(op, ops.Scale | ops.Literal | ops.Clamp)
         if low != high and not self._is_sum(index):
             self._notes[index] += [note for k in op.operands for note in self._notes[k]]
@@ -104,8 +104,17 @@ class Statements:
         elif shared:
             self._variable(index)
 
-    def _expression(self, index: int, op: ops.Operation) -> Expr:
-        x, span = [self.values[k] for k in op.operands], self._program.extents[index]
+    def _span(self, index: int, op: ops.Operation) -> Interval:
+        """The operation's extent, or less where constants fix it."""
+        x = [self.values[k] for k in op.operands]
+        if not x:
+            return self._program.extents[index]
+        if all(each.value is not None for each in x):
+            return (evaluate(op, [each.value for each in x]),) * 2
+        return op.interval(*(each.span for each in x))
+
+    def _expression(self, index: int, op: ops.Operation, span: Interval) -> Expr:
+        x = [self.values[k] for k in op.operands]
         match op:
             case ops.Read() | ops.Load():
                 return Expr(self._sources[index], c.storage(op.format), span)
