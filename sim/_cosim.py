@@ -69,7 +69,7 @@ class Bench:
         self._size, self._start, self._run = (
             getattr(library.lib, f"{code.name}Bench_{part}") for part in ("size", "start", "run")
         )
-        shipped = [each.name for each in (*program.outputs, *program.states)]
+        shipped = [port.name for port in program.outputs] + [state.name for state in program.states]
         flags = [f"overflow of {program.operations[index].block}" for index in self._guards]
         self._signals = [*shipped, *program.signals, *flags, *shipped]
         stored = [port.operation for port in program.outputs] + [state.load for state in program.states]

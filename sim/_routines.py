@@ -13,10 +13,11 @@ from bitloop.sim._integers import Binding, CType, Expr
 from bitloop.sim._listing import Line, function
 from bitloop.sim._names import Namespace
 
+# A clamp is a maximum and then a minimum: compilers vectorise that, but not one choice inside another.
 _LIMITERS = {
-    "min": (("a", "b"), "a < b ? a : b"),
-    "max": (("a", "b"), "a > b ? a : b"),
-    "clamp": (("x", "low", "high"), "x < low ? low : x > high ? high : x"),
+    "min": (("a", "b"), ["return a < b ? a : b;"]),
+    "max": (("a", "b"), ["return a > b ? a : b;"]),
+    "clamp": (("x", "low", "high"), ["const {type} y = x < low ? low : x;", "return y > high ? high : y;"]),
 }
 
 
@@ -166,20 +167,23 @@ class Routines:
         return Expr(f"{name}({c.passed(x, argument.type).text})", type, span)
 
     def _limiter(self, kind: str, span: Interval, *operands: Expr) -> Expr:
-        type, (parameters, result) = c.common(*operands, least=c.INT32), _LIMITERS[kind]
-        name = self._share(f"{kind}_{type.tag}", type, ", ".join(f"{type.name} {p}" for p in parameters), result)
+        type, (parameters, template) = c.common(*operands, least=c.INT32), _LIMITERS[kind]
+        body = [line.format(type=type.name) for line in template]
+        name = self._share(f"{kind}_{type.tag}", type, ", ".join(f"{type.name} {p}" for p in parameters), body)
         return Expr(f"{name}({', '.join(c.passed(x, type).text for x in operands)})", type, span)
 
     def _saturate(self, x: Expr, word: CType) -> Expr:
-        """Where nothing overflows, this takes one comparison and loads no constant."""
         type, limit = c.common(x, least=c.INT32), word.name.removesuffix("_t").upper()
         stem = f"sat{word.bits}" + ("" if type.bits == max(32, 2 * word.bits) else f"_{type.tag}")
-        result = f"({word.name})(({word.name})x == x ? x : x < 0 ? {limit}_MIN : {limit}_MAX)"
-        return Expr(f"{self._share(stem, word, f'{type.name} x', result)}({c.passed(x, type).text})", word, word.limits)
+        body = [
+            f"const {type.name} y = x < {limit}_MIN ? {limit}_MIN : x;",
+            f"return ({word.name})(y > {limit}_MAX ? {limit}_MAX : y);",
+        ]
+        return Expr(f"{self._share(stem, word, f'{type.name} x', body)}({c.passed(x, type).text})", word, word.limits)
 
-    def _share(self, stem: str, type: CType, parameters: str, result: str) -> str:
+    def _share(self, stem: str, type: CType, parameters: str, body: Sequence[str]) -> str:
         if stem not in self._shared:
-            self._shared[stem] = self._define(stem, type, parameters, [Line(f"return {result};")])
+            self._shared[stem] = self._define(stem, type, parameters, [*map(Line, body)])
         return self._shared[stem]
 
     def _define(self, stem: str, type: CType, parameters: str, body: Sequence[Line]) -> str:

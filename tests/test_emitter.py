@@ -155,10 +155,10 @@ def programs():
 
 @pytest.mark.parametrize("compiler", ["gcc", "clang"])
 def test_no_warnings(compiler, programs, tmp_path):
-    write(tmp_path, programs, HOSTILE)
+    codes = write(tmp_path, programs, HOSTILE)
     call(tmp_path, tool(compiler), *STRICT, "-DBITLOOP_CONVERSIONS", "-fsyntax-only", "all.c")
     # clang reports an unused inline function only in the file that it was asked to compile.
-    for code in write(tmp_path, programs):
+    for code in codes:
         for name in re.findall(r"static inline \w+ (\w+)", code.source):
             assert code.source.count(f"{name}(") > 1
 
