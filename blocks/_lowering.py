@@ -16,7 +16,7 @@ from bitloop.blocks._arithmetic import Arithmetic
 from bitloop.blocks._block import Delay, Input, Output
 from bitloop.blocks._datapath import Datapath, Products, Site, Term, quantized
 from bitloop.blocks._errors import ModelError
-from bitloop.blocks._formats import ACCUMULATOR_BITS, WORD_BITS, Overflow, Word, integer_limits
+from bitloop.blocks._formats import ACCUMULATOR_BITS, WORD_BITS, Overflow, Word, integer_limits, storage_bits
 from bitloop.blocks._numbers import Interval, Number, anywhere, clip, is_batch, larger, product, smaller, within
 from bitloop.blocks._piecewise import PIECEWISE, Piecewise
 from bitloop.blocks._program import Port, Program, State
@@ -226,6 +226,8 @@ class _Lowering:
 
 
 def _is(operation: ops.Operation, word: Word) -> bool:
+    if isinstance(operation, ops.Read) and operation.bits < storage_bits(operation.bits):
+        return False  # the caller's integer may hold more than the word does
     same_size = isinstance(operation, ops.Stored) and (operation.signed, operation.bits) == word[:2]
     return same_size and not anywhere(operation.frac != word.frac)
 
