@@ -39,7 +39,7 @@ def deviation(program: Program, index: int, spans: Sequence[Interval], errors: S
         case ops.Extreme():
             return negated(_maximum([*map(negated, spans)], [*map(negated, errors)]))
         case ops.Select():
-            return reduce(hull, _select(op.relation, lsb, spans, errors))
+            return reduce(hull, _select(op.relation, _around_zero(program, op.operands[0]), spans, errors))
         case ops.Interpolate():
             return reduce(hull, _interpolate(op, lsb, spans[0], errors[0]))
     raise TypeError(f"{type(op).__name__} has no rule for its error.")
@@ -115,12 +115,28 @@ def _maximum(spans: Sequence[Interval], errors: Sequence[Interval]) -> Interval:
     return min(gaps(errors[0][0], errors[1][0])), max(gaps(errors[0][1], errors[1][1]))
 
 
+def _around_zero(program: Program, index: int) -> tuple[Fraction, Fraction]:
+    """(step, offset): the value is offset plus whole steps, as is a word minus a threshold that is finer than it."""
+    op = program.operations[index]
+    step, offset = 0, 0
+    for sign, k in zip(op.signs, op.operands, strict=True) if isinstance(op, ops.Add) else [(1, index)]:
+        term, (low, high) = program.operations[k], program.extents[k]
+        if low == high:
+            offset += sign * low
+        else:
+            step = math.gcd(step, 1 << max(-term.dropped, 0) if isinstance(term, ops.Rescale) else 1)
+    step = step or 1
+    return step * power(-op.frac), offset % step * power(-op.frac)
+
+
 def _select(
-    relation: ops.Relation, lsb: Fraction, spans: Sequence[Interval], errors: Sequence[Interval]
+    relation: ops.Relation, grid: tuple[Fraction, Fraction], spans: Sequence[Interval], errors: Sequence[Interval]
 ) -> Iterator[Interval]:
     """One interval for each pair of branches that the two versions can take together."""
-    low, high = spans[0]
-    signs = (low < 0, (-math.inf, -lsb)), (low <= 0 <= high, (0, 0)), (high > 0, (lsb, math.inf))
+    (low, high), (step, offset) = spans[0], grid
+    below, above = (-math.inf, offset - step), (offset or step, math.inf)
+    zero = low <= 0 <= high and (not offset or low == high)
+    signs = (low < 0, below), (zero, (0, 0)), (high > 0, above)
     for possible, values in signs:
         if not possible:
             continue
