@@ -50,11 +50,11 @@ def spare_carries(model: LinearModel, limit: float | None) -> frozenset[str]:
 
 
 def summed_roundings(model: LinearModel) -> list[str]:
-    """The words whose rounding errors pile up in an output without bound. An accumulator's own are too fine to count."""
+    """The words whose rounding errors pile up in an output without bound. An accumulator's are too fine to count."""
     if len(model.forms.states) > LARGEST_MODEL:
         return []
     program, merged = model.program, [v for v in model.inputs if v < 0]
     words = {model.network.at[op.operands[0]] for op in program.operations if isinstance(op, Fit | Clamp)}
-    unbounded = np.isinf(l1_gains(model.system(model.rows, merged)).l1).any(axis=0)
+    unbounded = map(any, np.isinf(l1_gains(model.system(model.rows, merged)).l1).T)
     rounded = (node for v in compress(merged, unbounded) for node, _ in model.forms.roundings[v])
     return [model.network.nodes[node].block for node in rounded if node in words]

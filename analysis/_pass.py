@@ -12,6 +12,7 @@ from bitloop.analysis._system import above, below
 from bitloop.blocks._numbers import LARGEST, Interval, hull, power, times
 
 _MOST_ROWS = 400
+ZERO: Interval = (0, 0)
 
 Bounds = dict[int, Interval]
 
@@ -102,8 +103,8 @@ class Pass:
         if self.system is None:
             return {}
         spoiled = self._spoiled({v for v, box in given.items() if not is_finite(box)})
-        inputs = [box if is_finite(box) else (0, 0) for box in given.values()]
-        lows, highs = reach(self.system, inputs, [self.part.nodes[k].box or (0, 0) for k in self.forms.states])
+        inputs = [box if is_finite(box) else ZERO for box in given.values()]
+        lows, highs = reach(self.system, inputs, [self.part.nodes[k].box or ZERO for k in self.forms.states])
         found = {}
         for (k, (form, local)), low, high in zip(self.dynamic.items(), lows.tolist(), highs.tolist(), strict=True):
             proved = is_finite((low, high)) and spoiled.isdisjoint(form)

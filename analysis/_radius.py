@@ -61,7 +61,8 @@ def ultimate(gains: Gains, low: Floats, high: Floats) -> Floats:
         ends = gains.dc_low * centre, gains.dc_high * centre
         bias = np.maximum(np.sum(np.maximum(*ends), -1, where=used), -np.sum(np.minimum(*ends), -1, where=used))
         spread = np.sum(gains.l1 * ((high - low) / 2 + MARGIN * size), -1, where=used)
-        return np.nan_to_num(bias + spread, nan=np.inf, posinf=np.inf)
+        most: Floats = np.nan_to_num(bias + spread, nan=np.inf, posinf=np.inf)
+        return most
 
 
 def length(rows: Floats) -> Any:
@@ -110,8 +111,10 @@ def certified_radius(model: LinearModel, operating: Operating | None) -> Radius 
     return Radius(
         certified,
         min(certified, math.inf if floor is None else floor),
-        *(through(dict.fromkeys(groups[name], 1)) for name in ("disturbance", "noise")),
-        *(through(dict(zip(groups[name], sizes[name], strict=True))) for name in ("disturbance", "noise")),
+        through(dict.fromkeys(groups["disturbance"], 1)),
+        through(dict.fromkeys(groups["noise"], 1)),
+        through(dict(zip(groups["disturbance"], sizes["disturbance"], strict=True))),
+        through(dict(zip(groups["noise"], sizes["noise"], strict=True))),
         budget(model, inputs, gains, rows, certified),
     )
 
