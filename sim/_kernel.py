@@ -10,6 +10,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from bitloop.blocks._formats import integer_limits
+from bitloop.blocks._numbers import within
 from bitloop.blocks._program import Port, Program, Role
 from bitloop.sim._compiler import Library, load
 from bitloop.sim._plant import Matrix, Plant
@@ -19,12 +21,16 @@ from bitloop.sim._widen import Widened, widened
 _MOST_INLINED = 160
 """A plant with more nonzero coefficients than this is multiplied in loops."""
 
+_ALWAYS_OPTIMISED = 400
+_OPERATIONS_PER_PAIR = 2000
+"""Optimising takes as long as running this many operations, for each pair of operations in the program."""
+
 _SLICE_OPERATIONS = 1 << 27
 """The work in one call to C, during which Ctrl-C has to wait."""
 
 # These passes copy code into the arms of a selection, and then GCC can't vectorise it. Clang refuses them as flags.
 _PRAGMA = """
-#if LANES > 1 && !defined(__clang__)
+#if LANES > 1 && defined(__OPTIMIZE__) && !defined(__clang__)
 #pragma GCC optimize("no-thread-jumps", "no-tree-pre", "no-tree-sink", "no-split-paths", "fp-contract=off")
 #endif
 """
@@ -37,27 +43,26 @@ _HELPERS = """
 INLINE void product(double *restrict out, const double *restrict a, const double *restrict b,
                     int rows, int inner, int columns) {
     for (int i = 0; i < rows; i++) {
-        for (int k = 0; k < columns; k++) out[i * columns + k] = a[i * inner] * b[k];
-        for (int j = 1; j < inner; j++)
-            for (int k = 0; k < columns; k++) out[i * columns + k] += a[i * inner + j] * b[j * columns + k];
+        double sums[columns];
+        for (int k = 0; k < columns; k++) sums[k] = 0.0;
+        for (int j = 0; j < inner; j++)
+            for (int k = 0; k < columns; k++) sums[k] += a[i * inner + j] * b[j * columns + k];
+        for (int k = 0; k < columns; k++) out[i * columns + k] = sums[k];
     }
 }
 
-/* Ties go up, and NaN to the low end. Adding 1.5 * 2^52 leaves the nearest whole number in the low bits, with ties to
-   even, and needs no conversion that a vector unit might lack. floor(v + 0.5) would be wrong just below 0.5. */
-INLINE int64_t nearest(double value, double low, double high) {
+/* NaN goes to the low end. */
+INLINE double held(double value, double low, double high) {
     value = value > low ? value : low;
-    value = value < high ? value : high;
-    const union { double value; int64_t bits; } sum = {value + 0x1.8p52};
-    return sum.bits - 0x4338000000000000 + (value - (sum.value - 0x1.8p52) == 0.5);
+    return value < high ? value : high;
 }
 """
 
 
-def build(source: str, declarations: str) -> Library:
+def build(source: str, declarations: str, optimised: bool) -> Library:
     """Compile for this processor."""
-    # GCC vectorises neither floor nor a comparison while it must keep floating-point traps.
-    flags = ["-O3", "-fno-trapping-math", "-fno-math-errno"]
+    # GCC won't vectorise floor or a comparison while it must keep floating-point traps.
+    flags = ["-O3" if optimised else "-O0", "-fno-trapping-math", "-fno-math-errno"]
     if platform.machine().lower() in ("x86_64", "amd64"):
         flags.append("-mprefer-vector-width=512")
     return load(source, declarations, flags=flags, native=True)
@@ -79,9 +84,20 @@ def each(template: str, count: int) -> str:
     return " ".join(template.replace("#", str(index)) for index in range(count))
 
 
-def samples_per_slice(program: Program, plant: Plant | None) -> int:
+def _work(program: Program, plant: Plant | None) -> int:
+    """About how many operations a sample takes."""
     matrices = () if plant is None else (plant.A, plant.B, plant.Bw, plant.C)
-    return max(1, _SLICE_OPERATIONS // (1 + len(program.operations) + sum(matrix.size for matrix in matrices)))
+    return 1 + len(program.operations) + sum(matrix.size for matrix in matrices)
+
+
+def samples_per_slice(program: Program, plant: Plant | None) -> int:
+    return max(1, _SLICE_OPERATIONS // _work(program, plant))
+
+
+def worth_optimising(program: Program, plant: Plant | None, samples: int) -> bool:
+    """Whether the runs repay the compiler's time, which grows with the square of a large program's length."""
+    length = len(program.operations)
+    return length <= _ALWAYS_OPTIMISED or samples * _work(program, plant) > _OPERATIONS_PER_PAIR * length**2
 
 
 def with_role(program: Program, role: Role) -> list[Port]:
@@ -107,19 +123,21 @@ def allowed(program: Program, port: Port) -> tuple[float, float]:
 
 
 def reading(program: Program, port: Port, value: str) -> str:
-    """C for the word nearest to `value`."""
+    """C for the word nearest to `value`. It is found from ⌊2v⌋, since v + ½ can itself round up to a whole number."""
     if program.real:
         return value
     word = program.format(port.operation)
-    low, high = map(literal, word.limits)
-    return f"nearest({value} * {literal(1 / word.lsb)}, {low}, {high})"
+    low, high = (literal(2 * end) for end in word.limits)
+    halves = f"__builtin_floor(held({value} * {literal(2 / word.lsb)}, {low}, {high}))"
+    # GCC can't vectorise a floor that is cast straight to 64 bits.
+    return f"((int32_t){halves} + 1) >> 1" if word.bits < 31 else f"(int64_t)({halves} + 1) >> 1"
 
 
 class Sample:
     """The statements of one sample, which act on the controller's state `s`.
 
     They leave `in`, `out`, `signals` if `probed`, and the terms of `overflows`: for each block that can overflow, C
-    that is 1 if it did.
+    that is nonzero if it did.
     """
 
     def __init__(self, program: Program, *, lanes: int = 1, probed: bool = False) -> None:
@@ -158,7 +176,10 @@ class Sample:
         for index, fit in enumerate(fits):
             self._flags.setdefault(program.operations[fit].block, []).append(f"overflowed[{index}]")
         for index, block in enumerate(saturating):
-            self._flags.setdefault(block, []).append(f"(signals[{2 * index}] != signals[{2 * index + 1}])")
+            given, held = f"signals[{2 * index}]", f"signals[{2 * index + 1}]"
+            # An exclusive or is cheaper than a comparison, where the whole of it fits in a lane.
+            narrow = within(program.extents[program.signals[str(2 * index)]], integer_limits(True, 32))
+            self._flags.setdefault(block, []).append(f"(int32_t)({given} {'^' if narrow else '!='} {held})")
 
 
 class ClosedSample(Sample):

@@ -11,8 +11,14 @@ from numpy.typing import NDArray
 
 from bitloop.blocks._program import Program
 from bitloop.sim._compiler import Library, load
-from bitloop.sim._kernel import ClosedSample, build, each, literal, samples_per_slice
+from bitloop.sim._kernel import ClosedSample, build, each, literal, samples_per_slice, worth_optimising
 from bitloop.sim._plant import Matrix, Plant
+from bitloop.sim._workers import cores
+
+_MOST_LANES = 64
+_FEWEST_LANES = 16
+_MOST_ON_STACK = 1 << 16
+"""Operations times lanes. Each lane's states and counters are on the stack."""
 
 _MOST_BATCHES = 64
 """In one call to C. Enough to hide the cost of the call when runs are short."""
@@ -53,7 +59,7 @@ static inline __attribute__((always_inline)) double unit(generator *g) {
 """
 
 _FILL = "void fill(uint64_t seed, uint64_t run, int64_t count, double *units)"
-_ADVANCE = """void advance(void *memory, const double *matrices, uint64_t seed, int64_t first, int64_t runs,
+_ADVANCE = """int advance(void *memory, const double *matrices, uint64_t seed, int64_t first, int64_t runs,
     const double *starts, int64_t from, int64_t to, double *largest, int64_t *by_run, int64_t *by_block)"""
 
 
@@ -106,25 +112,32 @@ class Group(NamedTuple):
 class Lanes:
     """The kernel's source, which is picklable and is compiled where it runs.
 
-    `drawn` has the distribution of each signal: of x0 first, then of those that are drawn at each sample.
+    `drawn` has the distribution of each signal: of x0 first, then of those that are drawn at each sample. Counting
+    overflows by block takes a fifth of the time, so a kernel that only notices them runs until the first one.
     """
 
-    def __init__(self, program: Program, plant: Plant, drawn: Mapping[str, Sequence[Uniform]], lanes: int) -> None:
+    def __init__(
+        self, program: Program, plant: Plant, drawn: Mapping[str, Sequence[Uniform]], runs: int, steps: int
+    ) -> None:
+        lanes = _lanes(program, runs)
         sources = {kind: [one.source for one in signals] for kind, signals in drawn.items() if kind != "x0"}
         sample = ClosedSample(program, plant, sources, lanes=lanes)
         self.lanes, self.blocks, self.stop = lanes, list(sample.overflows), Stop()
         self.slice = max(1, samples_per_slice(program, plant) // lanes)
-        self._matrices = sample.matrices
+        self._matrices, self._optimised = sample.matrices, worth_optimising(program, plant, runs * steps)
+        self._counting = False
         self._source = _source(sample, [one.half for one in drawn["x0"]], len(plant.C))
 
-    def build(self) -> Library:
-        return build(self._source, f"int64_t batch_bytes(void); {_ADVANCE};")
+    def build(self, counting: bool = False) -> Library:
+        source = f"#define COUNTING {counting:d}\n{self._source}"
+        return build(source, f"int64_t batch_bytes(void); {_ADVANCE};", self._optimised)
 
     def run(self, runs: range, steps: int, tail: int, seed: int = 0, starts: Matrix | None = None) -> Iterator[Group]:
         """`final` covers the last `tail` steps. `starts` has a row for each of `runs`, in place of a drawn x0."""
-        ffi, lib = self.build()
+        counting = self._counting
+        ffi, lib = self.build(counting)
         batches = min(max(1, self.slice // steps), _MOST_BATCHES, -(-len(runs) // self.lanes))
-        memory = ffi.from_buffer(np.empty(batches * lib.batch_bytes(), np.uint8))
+        memory = np.empty(batches * lib.batch_bytes(), np.uint8)
         matrices = ffi.from_buffer("double[]", self._matrices)
         for offset in range(0, len(runs), batches * self.lanes):
             group = runs[offset : offset + batches * self.lanes]
@@ -138,8 +151,30 @@ class Lanes:
                         raise CancelledError
                     span = done, min(done + self.slice, end)
                     found = ffi.from_buffer("double[]", largest)
-                    lib.advance(memory, matrices, seed, group.start, len(group), x0, *span, found, *counts)
+                    arguments = (
+                        ffi.from_buffer(memory),
+                        matrices,
+                        seed,
+                        group.start,
+                        len(group),
+                        x0,
+                        *span,
+                        found,
+                        *counts,
+                    )
+                    before = memory if counting or not done else memory.copy()
+                    if lib.advance(*arguments):
+                        counting = self._counting = True
+                        lib = self.build(counting).lib
+                        memory[:] = before
+                        lib.advance(*arguments)
             yield Group(group.start, np.maximum(head, final), final, by_run, by_block)
+
+
+def _lanes(program: Program, runs: int) -> int:
+    """Enough for one core's share of the runs. So few that they wouldn't pay for a vector are taken one by one."""
+    share = min(-(-runs // cores()), _MOST_ON_STACK // len(program.operations))
+    return 1 if share <= 2 else min(max(1 << (share - 1).bit_length(), _FEWEST_LANES), _MOST_LANES)
 
 
 def _source(sample: ClosedSample, x0: Sequence[float], outputs: int) -> str:
@@ -148,9 +183,7 @@ def _source(sample: ClosedSample, x0: Sequence[float], outputs: int) -> str:
     draws = "unit(&g)" in body
     keep_generator = " ".join(f"b.{part}[lane] = g.{part};" for part in "abcd")
     # One output needs no square, which would lose magnitudes beyond 1e±154.
-    size, norm = "__builtin_fabs(y0)", "size[lane]"
-    if outputs > 1:
-        size, norm = " + ".join(f"y{index} * y{index}" for index in range(outputs)), "__builtin_sqrt(size[lane])"
+    size, root = ("y0", "") if outputs == 1 else (each("+ y# * y#", outputs), "__builtin_sqrt")
     return f"""{sample.prelude}{_GENERATOR}
 #define EACH_LANE for (int lane = 0; lane < LANES; lane++)
 typedef struct {{
@@ -159,10 +192,11 @@ typedef struct {{
     {each("__typeof__(((bl_state *)0)->s#) s#[LANES];", states)}
 }} __attribute__((aligned(64))) batch;
 
-/* NaN counts as infinity. */
-INLINE double larger(double known, double value) {{
-    value = value < __builtin_inf() ? value : __builtin_inf();
-    return value > known ? value : known;
+/* Magnitudes are ordered as their bits are, with NaN above infinity, so one integer maximum never loses a NaN. */
+typedef union {{ double value; int64_t bits; }} magnitude;
+INLINE int64_t larger(int64_t known, double value) {{
+    const int64_t bits = (magnitude){{value}}.bits & INT64_MAX;
+    return bits > known ? bits : known;
 }}
 
 static __attribute__((noinline)) void start(double (*state)[LANES], int lane, const double *given, generator *g) {{
@@ -172,14 +206,15 @@ static __attribute__((noinline)) void start(double (*state)[LANES], int lane, co
 
 int64_t batch_bytes(void) {{ return sizeof(batch); }}
 
+/* Returns 1 if it met an overflow and isn't counting them. */
 {_ADVANCE} {{
     for (int64_t base = 0; base < runs; base += LANES) {{
         char *saved = (char *)memory + base / LANES * sizeof(batch);
         const int used = runs - base < LANES ? runs - base : LANES;
         batch b;
         double (*const x)[LANES] = b.x;
-        double size[LANES] = {{0}};
-        int32_t counts[{len(flags) + 1}][LANES] = {{{{0}}}};
+        int64_t size[LANES] = {{0}};
+        int32_t counts[COUNTING * {len(flags)} + 1][LANES] = {{{{0}}}};
         if (from) __builtin_memcpy(&b, saved, sizeof b);
         else EACH_LANE {{
             const int64_t run = base + (lane < used ? lane : 0);
@@ -199,19 +234,27 @@ int64_t batch_bytes(void) {{ return sizeof(batch); }}
                 {body}
                 {each("b.s#[lane] = s.s#;", states)}
                 {keep_generator * draws}
-                {" ".join(f"counts[{place}][lane] += {flag};" for place, flag in enumerate(flags))}
+#if COUNTING
+                {" ".join(f"counts[{place}][lane] += {flag} != 0;" for place, flag in enumerate(flags))}
+#else
+                counts[0][lane] |= {" | ".join(flags) or 0};
+#endif
                 size[lane] = larger(size[lane], {size});
             }}
             {sample.after}
         }}
         __builtin_memcpy(saved, &b, sizeof b);
         for (int lane = 0; lane < used; lane++) {{
-            if ({norm} > largest[base + lane]) largest[base + lane] = {norm};
-            for (int block = 0; block < {len(flags)}; block++) {{
+            const double most = (magnitude){{.bits = size[lane]}}.value;
+            const double norm = most == most ? {root}(most) : __builtin_inf();
+            if (norm > largest[base + lane]) largest[base + lane] = norm;
+            if (!COUNTING && counts[0][lane]) return 1;
+            for (int block = 0; block < COUNTING * {len(flags)}; block++) {{
                 by_run[base + lane] += counts[block][lane];
                 by_block[block] += counts[block][lane];
             }}
         }}
     }}
+    return 0;
 }}
 """

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from bitloop.blocks._errors import ModelError
 from bitloop.blocks._program import Program, Role
 from bitloop.sim._interpreter import initial_state
-from bitloop.sim._kernel import ClosedSample, Sample, build, each, samples_per_slice, with_role
+from bitloop.sim._kernel import ClosedSample, Sample, build, each, samples_per_slice, with_role, worth_optimising
 from bitloop.sim._plant import Matrix, Plant, check_loop, matrix
 
 _EVENTS = 1 << 16
@@ -58,10 +58,10 @@ def run_open(
     if words and not program.real and given.size:
         for port, row in zip(program.inputs, given, strict=True):
             _check_words(program, port.operation, f"The input {port.name}", row.min(), row.max())
-    return open_runner(program, probes, words=words).run([given], given.shape[1], state)
+    return open_runner(program, probes, given.shape[1], words=words).run([given], given.shape[1], state)
 
 
-def open_runner(program: Program, probes: Iterable[str] | None, *, words: bool) -> "Runner":
+def open_runner(program: Program, probes: Iterable[str] | None, steps: int, *, words: bool) -> "Runner":
     recorded = _recorded(program, probes)
     sample = Sample(program, probed=_is_probed(recorded))
     kind = "int64_t" if words and not program.real else "double"
@@ -71,7 +71,7 @@ def open_runner(program: Program, probes: Iterable[str] | None, *, words: bool) 
     else:
         sample.read(dict(zip(program.inputs, values, strict=True)))
     sample.step()
-    return Runner(sample, recorded, 1)
+    return Runner(sample, recorded, 1, steps)
 
 
 def run_closed(
@@ -103,7 +103,7 @@ def run_closed(
     x = start(x0, len(plant.A))
     recorded = _recorded(program, probes)
     sample = ClosedSample(program, plant, sources, probed=_is_probed(recorded))
-    return Runner(sample, recorded, len(given), plant, record_x).run(given, steps, state, x)
+    return Runner(sample, recorded, len(given), steps, plant, record_x).run(given, steps, state, x)
 
 
 def source_sizes(program: Program, plant: Plant) -> dict[str, int]:
@@ -164,6 +164,11 @@ def _check_words(program: Program, operation: int, what: str, *words: Any) -> No
             raise ModelError(f"{what} is {word}, whose words run from {low} to {high}. It can't be {one}.")
 
 
+def _unsigned(program: Program, operation: int, words: Any) -> Any:
+    """Words that the kernel keeps in int64, as uint64 if they need it."""
+    return words if program.real or program.extents[operation][1] < 1 << 63 else words.view(np.uint64)
+
+
 def _recorded(program: Program, probes: Iterable[str] | None) -> dict[str, str]:
     """C for each word to record, by name."""
     recorded = {port.name: f"in.i{index}" for index, port in enumerate(program.inputs)}
@@ -188,13 +193,17 @@ def _element(kind: str, array: int, row: int) -> str:
 
 
 class Runner:
-    """A compiled sample, repeated while its words and overflows are recorded. It reads `arrays` arrays."""
+    """A compiled sample, repeated while its words and overflows are recorded. It reads `arrays` arrays.
+
+    `steps` is about how many samples it will run in all.
+    """
 
     def __init__(
         self,
         sample: Sample,
         recorded: Mapping[str, str],
         arrays: int,
+        steps: int,
         plant: Plant | None = None,
         record_x: bool = False,
     ) -> None:
@@ -204,7 +213,8 @@ class Runner:
         self._kept = self._order * record_x
         self._matrices = sample.matrices
         self._slice = samples_per_slice(sample.program, plant)
-        self._ffi, self._lib = build(self._source(sample, recorded, arrays), f"{_SIGNATURE};")
+        optimised = worth_optimising(sample.program, plant, steps)
+        self._ffi, self._lib = build(self._source(sample, recorded, arrays), f"{_SIGNATURE};", optimised)
 
     def run(
         self, given: Sequence[NDArray[Any]], steps: int, state: Sequence[Any] | None, x: Matrix | None = None
@@ -236,7 +246,12 @@ class Runner:
                 for place in np.flatnonzero(np.bincount(places)).tolist():
                     found.setdefault(place, []).append(samples[places == place])
         overflows = {self._blocks[place]: np.concatenate(found[place]) for place in sorted(found)}
-        return Trace(dict(zip(self._names, words, strict=True)), overflows, held.tolist(), y, path, x)
+        program = self._program
+        signals = {
+            name: _unsigned(program, program.signals[name], row) for name, row in zip(self._names, words, strict=True)
+        }
+        last = [_unsigned(program, one.load, word).item() for one, word in zip(program.states, held, strict=True)]
+        return Trace(signals, overflows, last, y, path, x)
 
     def _held(self, state: Sequence[Any] | None) -> NDArray[Any]:
         program = self._program
@@ -247,12 +262,14 @@ class Runner:
         elif not program.real:
             for held, word in zip(program.states, state, strict=True):
                 _check_words(program, held.load, f"The state {held.name}", word)
-        return np.array(state, float if program.real else np.int64)
+        if program.real:
+            return np.array(state, float)
+        return np.array([int(word) % (1 << 64) for word in state], np.uint64).view(np.int64)
 
     def _source(self, sample: Sample, recorded: Mapping[str, str], arrays: int) -> str:
         states, flags = len(self._program.states), list(sample.overflows.values())
         records = [f"((word *)words)[{row} * steps + k] = {word};" for row, word in enumerate(recorded.values())]
-        notes = [f"events[n] = k * {len(flags)} + {place}; n += {flag};" for place, flag in enumerate(flags)]
+        notes = [f"events[n] = k * {len(flags)} + {place}; n += {flag} != 0;" for place, flag in enumerate(flags)]
         newline = "\n"
         return f"""{sample.prelude}
 typedef {"double" if self._program.real else "int64_t"} word;

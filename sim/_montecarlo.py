@@ -18,8 +18,6 @@ from bitloop.sim._loop import count, source_sizes
 from bitloop.sim._plant import Matrix, Operating, Plant, check_loop, matrix
 from bitloop.sim._workers import Progress, Result, Task, cores, spread
 
-_MOST_LANES = 64
-_FEWEST_LANES = 16
 _MOST_PARTS = 256
 
 
@@ -76,7 +74,7 @@ def monte_carlo(
     """
     check_loop(program, plant)
     steps, runs, seed = count(steps, "steps"), count(runs, "runs"), count(seed, "seed", least=0)
-    kernel = Lanes(program, plant, _distributions(program, plant, operating), _lanes(runs))
+    kernel = Lanes(program, plant, _distributions(program, plant, operating), runs, steps)
     work = partial(_summary, kernel, steps, seed)
     return reduce(_merged, _shared(kernel, work, _parts(kernel, runs, steps), executor, progress))
 
@@ -109,7 +107,7 @@ def settle(program: Program, plant: Plant, starts: Any, steps: int, tail: int) -
     if not len(starts):
         return Settled(np.zeros(0), np.zeros(0, np.int64))
     sizes = {"x0": len(plant.A), **source_sizes(program, plant)}
-    kernel = Lanes(program, plant, {kind: [Uniform(0)] * size for kind, size in sizes.items()}, _lanes(len(starts)))
+    kernel = Lanes(program, plant, {kind: [Uniform(0)] * size for kind, size in sizes.items()}, len(starts), steps)
 
     def work(runs: range) -> list[Group]:
         return list(kernel.run(runs, steps, tail, starts=starts[runs.start :]))
@@ -126,12 +124,6 @@ def _distributions(program: Program, plant: Plant, operating: Operating) -> dict
             raise ModelError(f"The external input {port.name} has no range to draw from. Give it one.")
         found["external"].append(Uniform.within(*map(float, port.range)))
     return found
-
-
-def _lanes(runs: int) -> int:
-    """Enough for one core's share of the runs. So few that they wouldn't pay for a vector are taken one by one."""
-    share = -(-runs // cores())
-    return 1 if share <= 2 else min(max(1 << (share - 1).bit_length(), _FEWEST_LANES), _MOST_LANES)
 
 
 def _parts(kernel: Lanes, runs: int, steps: int) -> list[range]:

@@ -53,7 +53,7 @@ def run_nonlinear(
         values[[program.inputs.index(port) for port in ports]] = rows[: len(ports)]
     sensors = [program.inputs.index(port) for port in program.sensors]
     is_error = np.array([port.role is Role.ERROR for port in program.sensors])
-    controller = open_runner(program, probes, words=False)
+    controller = open_runner(program, probes, steps, words=False)
     advance = _Integrator(system.dynamics, dt).advance if system.isctime() else system.dynamics
     x, state, u = start(x0, system.nstates), None, np.zeros(system.ninputs)
     y, path = np.empty((outputs, steps)), np.empty((len(x), steps))
@@ -107,7 +107,8 @@ def _finite(value: Any, what: str, size: int, time: float) -> Matrix:
 
 def _outputs(program: Program, sample: Trace) -> Matrix:
     """The real value of each output, in a run of one sample."""
-    return np.array([sample.signals[port.name][0] for port in program.outputs]) * output_steps(program)
+    words = [sample.signals[port.name][0] for port in program.outputs]
+    return np.array([word * lsb for word, lsb in zip(words, output_steps(program), strict=True)])
 
 
 class _Integrator:
@@ -146,7 +147,7 @@ def as_control_system(program: Program) -> Any:
     """
     import control
 
-    controller = open_runner(program, None, words=False)
+    controller = open_runner(program, None, 1, words=False)
     initial = np.array(initial_state(program), float)
     formats = [] if program.real else [program.format(state.load) for state in program.states]
     if any(word.bits > 52 for word in formats):

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+from random_diagrams import random_program
 
 from bitloop.blocks import _functions as blocks
 from bitloop.blocks._arithmetic import Arithmetic
@@ -53,3 +54,8 @@ def every_role(bits=16, order=3):
     diagram.output("fast", blocks.saturate(0.3 * e - 0.2 * y, -0.25, 0.25))
     diagram.output("monitor", total - y)
     return program_of(diagram, bits), random_plant(order, order, 2, 2, [[0.5, 0], [-0.25, 0]])
+
+
+def around_random(seed):
+    program = random_program(seed)
+    return program, random_plant(seed, 2, 1, len(program.sensors))

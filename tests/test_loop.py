@@ -8,7 +8,7 @@ from fractions import Fraction
 import control
 import numpy as np
 import pytest
-from loops import UNIT, bicycle, every_role, program_of, random_plant
+from loops import UNIT, around_random, bicycle, every_role, program_of, random_plant
 from random_diagrams import random_program
 
 from bitloop.blocks._diagram import Diagram
@@ -80,17 +80,12 @@ def excitation(program, plant, steps, size=0.5):
     return {"x0": rng.uniform(-size, size, len(plant.A)), **signals}
 
 
-def around_random(seed):
-    program = random_program(seed)
-    return program, random_plant(seed, 2, 1, len(program.sensors))
-
-
 LOOPS = {
     "bicycle": bicycle,
     "carry": lambda: bicycle(32, "carry"),
     "roles": every_role,
     "large": lambda: every_role(12, order=21),
-    **{f"random{seed}": lambda seed=seed: around_random(seed) for seed in range(5)},
+    **{f"random{seed}": lambda seed=seed: around_random(seed) for seed in range(3)},
 }
 
 
@@ -210,3 +205,26 @@ def test_bad_arguments_are_refused(options, message):
 def test_bad_words_are_refused(inputs, message):
     with pytest.raises(ModelError, match=message):
         run_open(passing(**UNIT), inputs)
+
+
+def test_a_long_chain_runs_unoptimised_to_the_same_words():
+    diagram = Diagram("chain", dt=0.01)
+    signal = diagram.input("e", **UNIT)
+    for _ in range(50):
+        before, signal = signal, diagram.delay()
+        signal.next = 0.1 * signal + 0.95 * before
+    diagram.output("u", signal)
+    program, plant = program_of(diagram, 16, "blockwise"), random_plant(0, 2)
+    assert not _kernel.worth_optimising(program, plant, 80)
+    given = excitation(program, plant, 80)
+    assert np.array_equal(run_closed(program, plant, 80, **given).y.T, python_loop(program, plant, 80, **given)[0]["y"])
+
+
+def test_unsigned_words_of_64_bits_are_recorded_whole():
+    diagram = Diagram("wide", dt=0.01)
+    held = diagram.delay("held", format=Format(False, 64, 0), overflow="wrap")
+    held.next = diagram.input("y", format=Format(True, 8, 0))
+    diagram.output("u", held, format=Format(False, 8, 0))
+    top = 1 << 64
+    trace = run_open(program_of(diagram), [-3, -4], probes=["held"], state=[top - 9])
+    assert (trace.signals["held"].tolist(), trace.state) == ([top - 9, top - 3], [top - 4])

@@ -1,27 +1,33 @@
 """Vector lanes against single runs."""
 
 import math
+import random
 import signal
 import threading
 from collections import Counter
+from functools import partial
 
 import numpy as np
 import pytest
-from loops import bicycle, every_role
+from loops import around_random, bicycle, every_role
+from random_diagrams import random_program
 from scipy import stats
 
 from bitloop.blocks._errors import ModelError
-from bitloop.sim import _kernel, _montecarlo
+from bitloop.sim import _interpreter as interpreter
+from bitloop.sim import _kernel, _lanes
 from bitloop.sim._lanes import Lanes
 from bitloop.sim._loop import run_closed
 from bitloop.sim._montecarlo import draws, monte_carlo, settle
 from bitloop.sim._plant import Operating, Plant
+from bitloop.sim._widen import widened
 
 BUSY = Operating(x0=0.5, disturbance=[0.4, 0], noise=[0, 0.1], reference=0.3)
 CASES = {
     "bicycle": (bicycle, Operating(x0=0.4, noise=0.01)),
     "carry": (lambda: bicycle(32, "carry"), Operating(x0=[0, 0.4], disturbance=0.1)),
     "roles": (every_role, BUSY),
+    **{f"random{seed}": (partial(around_random, seed), Operating(0.9, 0.9, 0.9, 0.9)) for seed in (1, 4)},
     "real": (lambda: every_role(None), BUSY),
     "large": (lambda: every_role(order=21), BUSY),
 }
@@ -42,7 +48,7 @@ def test_statistics_equal_those_of_the_single_runs_bit_for_bit(name):
     assert (result.runs, result.steps, result.peak, result.worst_run) == (150, 57, max(peaks), np.argmax(peaks))
     assert result.final == max(norms(trace)[-5:].max() for trace in traces)
     assert (result.by_block, result.overflows) == (by_block, by_block.total())
-    assert result.overflowing_run == next(run for run, trace in enumerate(traces) if trace.overflows)
+    assert result.overflowing_run == next((run for run, trace in enumerate(traces) if trace.overflows), None)
 
 
 @pytest.mark.parametrize("order", [3, 21])
@@ -50,8 +56,8 @@ def test_results_do_not_depend_on_lanes_cores_or_slices(order, monkeypatch):
     loop = every_role(order=order)
     expected = monte_carlo(*loop, BUSY, steps=40, runs=150, seed=1)
     monkeypatch.setattr(_kernel, "_SLICE_OPERATIONS", 20_000)
-    for cores in (1, 100):
-        monkeypatch.setattr(_montecarlo, "cores", lambda cores=cores: cores)
+    for cores in (10, 100):
+        monkeypatch.setattr(_lanes, "cores", lambda cores=cores: cores)
         assert monte_carlo(*loop, BUSY, steps=40, runs=150, seed=1) == expected
     assert monte_carlo(*loop, BUSY, steps=40, runs=150, seed=2).peak != expected.peak
 
@@ -74,6 +80,17 @@ def test_a_diverged_run_gives_infinity():
     result = monte_carlo(bicycle()[0], plant, Operating(x0=1), steps=2000, runs=1)
     assert result.peak == result.final == math.inf
     assert result.by_block["y"] > 1990
+
+
+def test_an_overflow_that_comes_late_is_counted(monkeypatch):
+    monkeypatch.setattr(_kernel, "_SLICE_OPERATIONS", 20_000)
+    loop = bicycle()[0], Plant(([[1.01]], [[0]], [[1]]), 0.01, discrete=True)
+    starts = np.linspace(1e-3, 2e-3, 200)[:, np.newaxis]
+    traces = [run_closed(*loop, 700, x0=start) for start in starts]
+    final, overflows = settle(*loop, starts, 700, 1)
+    assert final.tolist() == [trace.y[0, -1] for trace in traces]
+    assert overflows.tolist() == [sum(map(len, trace.overflows.values())) for trace in traces]
+    assert overflows.all()
 
 
 def test_settle_equals_single_runs():
@@ -108,3 +125,21 @@ def test_ctrl_c_ends_runs_that_would_take_for_ever(monkeypatch):
 def test_bad_counts_are_refused(bad):
     with pytest.raises(ModelError, match=f"{next(iter(bad))} must be a whole number"):
         monte_carlo(*bicycle(), Operating(), **{"steps": 1, "runs": 1, **bad})
+
+
+@pytest.mark.parametrize("seed", range(100))
+def test_the_form_for_lanes_has_the_same_outputs_states_and_overflows(seed):
+    program, rng = random_program(seed, pins=0.4), random.Random(seed)
+    wide, saturating = widened(program)
+    inputs = [[rng.randint(*program.format(port.operation).limits) for port in program.inputs] for _ in range(20)]
+
+    def seen(form, values):
+        outputs = [(values[port.operation], form.format(port.operation).frac) for port in form.outputs]
+        blocks = {form.operations[index].block for index in interpreter.overflows(form, values)}
+        return outputs, interpreter.next_state(form, values), blocks
+
+    for values, wide_values in zip(interpreter.run(program, inputs), interpreter.run(wide, inputs), strict=True):
+        outputs, state, blocks = seen(wide, wide_values)
+        pairs = [wide_values[index] for index in wide.signals.values()]
+        blocks |= {block for k, block in enumerate(saturating) if pairs[2 * k] != pairs[2 * k + 1]}
+        assert (outputs, state, blocks) == seen(program, values)

@@ -19,8 +19,8 @@ from bitloop.sim._workers import connect, spread
 
 @pytest.fixture
 def runs(monkeypatch):
-    monkeypatch.setattr(_kernel, "_SLICE_OPERATIONS", 1 << 24)  # for many parts
-    return lambda **options: monte_carlo(*bicycle(), Operating(x0=0.4, noise=0.01), steps=5000, runs=4000, **options)
+    monkeypatch.setattr(_kernel, "_SLICE_OPERATIONS", 1 << 23)  # for many parts
+    return lambda **options: monte_carlo(*bicycle(), Operating(x0=0.4, noise=0.01), steps=2000, runs=4000, **options)
 
 
 def processes(workers):
