@@ -14,6 +14,7 @@ import networkx as nx
 from bitloop.blocks._block import Block, Delay, Input, Output, Wire
 from bitloop.blocks._errors import ModelError
 from bitloop.blocks._expression import Operand
+from bitloop.blocks._files import FilePath
 from bitloop.blocks._formats import Format
 from bitloop.blocks._linear import Cast, Constant
 from bitloop.blocks._numbers import finite
@@ -187,6 +188,19 @@ class Diagram:
             copies[each].next = copies[inner.sources[each][0]]
         outputs = [copies[each] for each in inner.outputs]
         return outputs[0] if len(outputs) == 1 else Vector(outputs)
+
+    def save(self, path: FilePath) -> None:
+        """Write the diagram to a JSON file, from which `load` restores it without loss."""
+        from bitloop.blocks._storage import save
+
+        save(self, path)
+
+    @classmethod
+    def load(cls, path: FilePath) -> "Diagram":
+        """Read a saved diagram. This runs no code, so first import any blocks of your own that it uses."""
+        from bitloop.blocks._storage import load
+
+        return load(path)
 
     def _several(self, blocks: Any, name: str | None, size: int | None) -> Signal | Vector:
         if size is None:
