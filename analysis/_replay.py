@@ -1,0 +1,126 @@
+"""A witness: a start and inputs that show what a word can reach. It is saved as CSV and replayed on the integer code."""
+
+import csv
+import io
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bitloop.blocks._errors import ModelError
+from bitloop.blocks._program import Port, Program, Role
+from bitloop.sim._kernel import with_role
+from bitloop.sim._loop import Trace, run_closed, run_open, source_sizes
+from bitloop.sim._plant import Matrix, Plant
+
+# A spreadsheet runs a cell that starts like this. Apostrophes count too, so that adding one can be undone.
+_FORMULA = re.compile(r"'*[\s=+\-@]")
+_PLANT_COLUMN = re.compile(r"(input:)*(x0|disturbance|noise|reference)_\d+")
+
+
+@dataclass(frozen=True, eq=False)
+class Witness:
+    """A start and inputs that were run on the integer code, and what one block did at their last sample.
+
+    Attributes
+    ----------
+    block : str
+    sample : int
+        Counted from 0.
+    value : float
+        The real value that the block reaches, or that it is handed if it `overflows`.
+    overflows : bool
+    x0 : ndarray or None
+        The plant's start. None if the controller runs by itself.
+    signals : dict of str to ndarray
+        Real values by sample. With no plant: each input by name, exactly on its grid. With one: `disturbance_k`,
+        `noise_k`, `reference_k`, and the reference and external inputs by name (`input:name` where that would clash).
+    """
+
+    block: str
+    sample: int
+    value: float
+    overflows: bool
+    x0: Matrix | None
+    signals: dict[str, Matrix]
+
+    def to_csv(self) -> str:
+        """A header, then a row for each sample. The start is in the constant columns `x0_k`.
+
+        A name that a spreadsheet would take for a formula gets an apostrophe in front.
+        """
+        columns = self._columns()
+        text = io.StringIO()
+        header = ["'" + name if _FORMULA.match(name) else name for name in columns]
+        csv.writer(text, quoting=csv.QUOTE_ALL, lineterminator="\n").writerow(header)
+        csv.writer(text, lineterminator="\n").writerows(zip(*(row.tolist() for row in columns.values()), strict=True))
+        return text.getvalue()
+
+    def _columns(self) -> dict[str, Matrix]:
+        starts = enumerate(() if self.x0 is None else self.x0)
+        return self.signals | {f"x0_{k}": np.full(self.sample + 1, value) for k, value in starts}
+
+
+def from_columns(columns: Mapping[str, Matrix]) -> dict[str, Matrix]:
+    """The columns of a file that `Witness.to_csv` wrote, under their true names."""
+    return {name.removeprefix("'") if _FORMULA.match(name) else name: row for name, row in columns.items()}
+
+
+def column_name(port: Port) -> str:
+    """In closed loop."""
+    return f"input:{port.name}" if _PLANT_COLUMN.fullmatch(port.name) else port.name
+
+
+def witness_inputs(program: Program, plant: Plant, columns: Mapping[str, Matrix]) -> dict[str, Any]:
+    """The keyword arguments of `run_closed`, `steps` included, for a file's columns by the names in its header.
+
+    A missing column is zero. A reference input's own column takes the place of its `reference_k`.
+    """
+    return closed_inputs(program, plant, from_columns(columns))
+
+
+def closed_inputs(program: Program, plant: Plant, columns: Mapping[str, Matrix]) -> dict[str, Any]:
+    """`witness_inputs`, by true names."""
+    sizes = {"x0": len(plant.A), **source_sizes(program, plant)}
+    names = {kind: [f"{kind}_{k}" for k in range(size)] for kind, size in sizes.items()}
+    names["external"] = [column_name(port) for port in with_role(program, Role.EXTERNAL)]
+    references = [column_name(port) for port in with_role(program, Role.REFERENCE)]
+    known = [name for group in (*names.values(), references) for name in group]
+    if unknown := [name for name in columns if name not in known]:
+        raise ModelError(f"The loop has no signal {unknown[0]!r:.60}. Its columns are {', '.join(known):.400}.")
+    shapes = {np.shape(row) for row in columns.values()}
+    if len(shapes) != 1 or len(shape := shapes.pop()) != 1 or not shape[0]:
+        raise ModelError("A trace needs at least one column and one row, and all its columns must be equally long.")
+    for k, name in enumerate(references[: sizes["reference"]]):
+        if name in columns:
+            names["reference"][k] = name
+    zeros = np.zeros(shape)
+    given = {kind: np.array([columns.get(name, zeros) for name in group]) for kind, group in names.items() if group}
+    if np.any(given["x0"] != given["x0"][:, :1]):
+        raise ModelError("The x0 columns are the plant's start, so each must hold one number throughout.")
+    return {**given, "x0": given["x0"][:, 0], "steps": shape[0]}
+
+
+def replay(program: Program, plant: Plant | None, witness: Witness) -> Trace:
+    """Run the witness on the compiled integer code, recording its block. One with no start needs no plant."""
+    probes = [witness.block] if witness.block in program.signals else []
+    if witness.x0 is not None:
+        if plant is None:
+            raise ModelError("This witness is of a closed loop. Give the plant to replay it.")
+        return run_closed(program, plant, probes=probes, **closed_inputs(program, plant, witness._columns()))
+    if missing := [port.name for port in program.inputs if port.name not in witness.signals]:
+        raise ModelError(f"The witness has no values for the input {missing[0]}, so it is not of {program.name}.")
+    values = np.array([witness.signals[port.name] for port in program.inputs]).reshape(-1, witness.sample + 1)
+    return run_open(program, words_at_inputs(program, values), probes=probes)
+
+
+def input_steps(program: Program) -> Matrix:
+    """The real value of one step of each input's word, as a column."""
+    return np.array([program.format(port.operation).lsb for port in program.inputs]).reshape(-1, 1)
+
+
+def words_at_inputs(program: Program, values: Matrix) -> Any:
+    """For real values [input, sample] on the inputs' grids."""
+    return np.rint(values / input_steps(program)).astype(np.int64)
