@@ -126,8 +126,10 @@ class Routines:
         span = clip(x.span, limits)
         low, high = map(c.literal, span)
         below, above = x.span[0] < limits[0], x.span[1] > limits[1]
-        if low.value == high.value or not (below or above):
-            return x.known(span)
+        if low.value == high.value:
+            return low
+        if not (below or above):
+            return x
         if not (below and above):
             return self._limiter("max", span, x, low) if below else self._limiter("min", span, x, high)
         for bits in (8, 16, 32):

@@ -35,7 +35,7 @@ def bicycle():
 
 
 def test_random_programs_agree_with_their_c():
-    programs = [*diagram_programs(range(70)), *map(edge_program, range(50))]
+    programs = [*diagram_programs(range(70)), *map(edge_program, range(330, 380))]
     operations = [op for program in programs for op in program.operations]
     kinds = {kind for kind in vars(ops).values() if isinstance(kind, type) and issubclass(kind, ops.Operation)}
     assert set(map(type, operations)) == kinds - {ops.Operation, ops.Stored}
