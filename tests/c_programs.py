@@ -32,13 +32,8 @@ def observer(case, structure, bits=16):
     return lowered(diagram, bits, structure)
 
 
-def states_keep_to_their_words(program):
-    return all(within(program.extents[state.update], program.extents[state.load]) for state in program.states)
-
-
 def diagram_programs(seeds):
-    programs = (random_program(seed, pins=[0, 0.25, 0.6][seed % 3]) for seed in seeds)
-    return [program for program in programs if states_keep_to_their_words(program)]
+    return [random_program(seed, pins=[0, 0.25, 0.6][seed % 3]) for seed in seeds]
 
 
 def edge_program(seed, size=14):

@@ -5,7 +5,7 @@ import subprocess
 
 import numpy as np
 import pytest
-from c_programs import diagram_programs, edge_program, lowered, observer, states_keep_to_their_words
+from c_programs import diagram_programs, edge_program, lowered, observer
 
 from bitloop.blocks import _functions as blocks
 from bitloop.blocks._diagram import Diagram
@@ -197,13 +197,13 @@ def test_faults_from_the_field():
         assert bench.run([np.array(inputs).T]).mismatches == 0
 
 
-@pytest.mark.xfail(strict=True, reason="Lowering stores an input in a state of the same format without a Fit.")
 def test_a_delayed_input_is_put_in_its_word():
     d, word = Diagram("delayed"), Format(True, 12, 11)
     old = d.delay("old", format=word)
     old.next = d.input("x", format=word)
     d.output("y", old)
-    assert states_keep_to_their_words(lowered(d))
+    program = lowered(d)
+    assert program.extents[program.states[0].update] == word.limits
 
 
 def test_controllers_and_instances_link_from_cpp(tmp_path):
