@@ -8,11 +8,11 @@ import numpy as np
 
 from bitloop.analysis._l1 import Gains
 from bitloop.analysis._linear_model import LinearModel
+from bitloop.analysis._ranges import nonlinear_operations
 from bitloop.analysis._system import Floats
 from bitloop.blocks._formats import Rounding
 from bitloop.blocks._numbers import times
-from bitloop.blocks._operations import Literal, Rescale
-from bitloop.blocks._program import Program
+from bitloop.blocks._operations import Literal, Rescale, Scale
 
 
 class Share(NamedTuple):
@@ -35,33 +35,39 @@ def budget(model: LinearModel, inputs: Sequence[int], gains: Gains, rows: Floats
                 bias = np.abs(gains.dc_high[:, column] * (low + high))
                 shares[nodes[node].block] += float(weights @ (gains.l1[:, column] * (high - low) + bias))
     scale = radius / (sum(shares.values()) or 1.0)
-    remedies = _remedies(model.program)
-    found = (Share(block, share * scale, remedies[block]) for block, share in shares.items() if share)
+    remedies = _remedies(model)
+    found = (Share(block, share * scale, remedies.get(block, "more bits")) for block, share in shares.items() if share)
     return tuple(sorted(found, key=lambda each: (-each.share, each.block)))
 
 
-def _remedies(program: Program) -> dict[str, str]:
+def _remedies(model: LinearModel) -> dict[str, str]:
+    program, at = model.program, model.network.at
     operations = program.operations
-    remedies: dict[str, str] = defaultdict(lambda: "a nonlinear block counts at its whole range: narrow that")
     carried = {operations[operations[state.update].operands[0]].operands[1] for state in program.states if state.carry}
-    updates = {operations[state.update].block for state in program.states}
+    looped = {node for group in model.loops for node in group}
+    updates = {operations[state.update].block for state in program.states if at[state.load] in looped}
     outputs = {port.name for port in program.outputs}
+    blockwise = not carried and all(op.block in program.signals for op in operations if isinstance(op, Scale))
+    constant = "this constant holds the loop off zero: it is no rounding error"
+    remedies = {op.block: constant for op in operations if isinstance(op, Literal)}
     for index, op in enumerate(operations):
-        if isinstance(op, Literal):
-            remedies.setdefault(op.block, "this constant holds the loop off zero: it is no rounding error")
         if not isinstance(op, Rescale) or op.dropped <= 0:
             continue
         if op.block in outputs:
-            remedies[op.block] = "a longer output word, or smaller gains so that its range is narrower"
-        elif index in carried or op.block not in program.signals:
-            remedies[op.block] = "more bits, or a narrower range for the state"
+            remedy = "a longer output word, or smaller gains so that its range is narrower"
+        elif op.block not in program.signals:
+            remedy = "more bits: this product is cut to fit its accumulator"
+        elif index in carried:
+            remedy = "more bits, or a narrower range for the state"
         elif op.block in updates:
-            remedies[op.block] = 'keep what this rounding drops: structure = "carry"'
+            remedy = 'keep what this rounding drops: structure = "carry"'
+        elif blockwise:
+            remedy = 'round once for a whole sum (structure = "accumulate"), or more bits'
         else:
-            remedies[op.block] = 'round once for a whole sum (structure = "accumulate"), or more bits'
-        if op.rounding in (Rounding.FLOOR, Rounding.CEILING, Rounding.ZERO) and index not in carried:
-            remedies[op.block] = f"round to nearest; or {remedies[op.block]}"
-    remedies |= {port.name: "a longer input word, or a narrower input range" for port in program.sensors}
-    external = (port for port in program.inputs if port not in program.sensors)
-    remedies |= {port.name: "this input may be anywhere in its range: narrow that" for port in external}
-    return remedies
+            remedy = "more bits for this word"
+        biased = op.rounding in (Rounding.FLOOR, Rounding.CEILING, Rounding.ZERO) and index not in carried
+        remedies[op.block] = f"round to nearest; or {remedy}" if biased else remedy
+    nonlinear = "a nonlinear block counts at its whole range: narrow that"
+    remedies |= {operations[index].block: nonlinear for index in nonlinear_operations(program)}
+    remedies |= {port.name: "this input may be anywhere in its range: narrow that" for port in program.inputs}
+    return remedies | {port.name: "a longer input word, or a narrower input range" for port in program.sensors}

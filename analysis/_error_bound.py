@@ -8,11 +8,11 @@ import math
 from dataclasses import dataclass
 from fractions import Fraction
 
-from bitloop.analysis._deviation import deviation
+from bitloop.analysis._deviation import added, deviation, negated
 from bitloop.analysis._enclosure import enclose
 from bitloop.analysis._errors import roundings
-from bitloop.analysis._network import Kind, Network, Node, build
-from bitloop.analysis._ranges import Ranges, assumed_boxes, nonlinear_boxes
+from bitloop.analysis._network import Kind, Network, Node, build, words_of
+from bitloop.analysis._ranges import Ranges, assumed_boxes, nonlinear_boxes, prove_ranges
 from bitloop.analysis._system import above
 from bitloop.blocks import _operations as ops
 from bitloop.blocks._formats import Overflow
@@ -38,15 +38,27 @@ class ErrorBound:
     coefficient: float
 
 
-def error_bounds(program: Program, ranges: Ranges) -> dict[str, ErrorBound | None]:
-    """For each output; None where there is no bound. `ranges` must be those of the controller by itself."""
+def error_bounds(program: Program, ranges: Ranges, real: Program | None = None) -> dict[str, ErrorBound | None]:
+    """For each output; None where there is no bound. `ranges` must be those of the controller by itself.
+
+    With the `real` program, an error that can't be followed round a loop is still bounded by the two outputs' ranges.
+    """
+    totals = _Errors(program, ranges, True).bound()
+    rounded = _Errors(program, ranges, False).bound() if min(totals) < math.inf else totals
+    if real and max(totals) == math.inf:
+        totals = list(map(min, totals, _furthest_apart(program, ranges, real)))
     bounds: dict[str, ErrorBound | None] = {}
-    for port, total, rounding in zip(
-        program.outputs, _Errors(program, ranges, True).bound(), _Errors(program, ranges, False).bound(), strict=True
-    ):
+    for port, total, rounding in zip(program.outputs, totals, rounded, strict=True):
         rounding = min(rounding, total)
         bounds[port.name] = ErrorBound(total, rounding, total - rounding) if total < math.inf else None
     return bounds
+
+
+def _furthest_apart(program: Program, ranges: Ranges, real: Program) -> list[float]:
+    words = {real.signals[port.name]: words_of(program, port) for port in program.inputs}
+    ideal = prove_ranges(real, inputs=words).values
+    pairs = ((ranges.values[port.operation], ideal[real.signals[port.name]]) for port in program.outputs)
+    return [above(magnitude(added(held, negated(meant)))) for held, meant in pairs]
 
 
 class _Errors:

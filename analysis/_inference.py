@@ -4,6 +4,7 @@ The real-number diagram gives first ranges. The program made from them rounds, s
 the formats grow until the proof of the integer program goes through.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -19,13 +20,14 @@ from bitloop.blocks._block import Output
 from bitloop.blocks._errors import ModelError
 from bitloop.blocks._lowering import lower
 from bitloop.blocks._numbers import Interval, hull, magnitude, times
-from bitloop.blocks._program import Program
+from bitloop.blocks._program import Program, Role
 from bitloop.blocks._real import real_program
 from bitloop.blocks._schedule import Schedule
 from bitloop.blocks._sites import Sites
 
 UNIT: Interval = (-1.0, 1.0)
 _WIDENINGS = 8
+_TRUSTED_BITS = 20
 
 
 @dataclass(frozen=True)
@@ -39,11 +41,15 @@ class Estimate:
     """The delays that have no bound, and whose ranges are only a scale to work at."""
 
 
-def estimate(schedule: Schedule, loop: Loop | None) -> Estimate:
+def estimate(schedule: Schedule, loop: Loop | None, fallback: Mapping[str, Interval] | None = None) -> Estimate:
+    """`fallback` has ranges for the inputs that neither declare one nor get one from the loop."""
     program = real_program(schedule)
     assumed = declared_states(schedule)
     loop = loop if loop and loop.operating else None
-    unread = {port.operation: (-1, 1) for port in program.sensors if loop and not port.range}
+    fallback = fallback or {port.name: UNIT for port in program.inputs if loop and port.role is not Role.EXTERNAL}
+    unread = {
+        port.operation: fallback[port.name] for port in program.inputs if port.name in fallback and not port.range
+    }
 
     def prove(assumed: Mapping[str, Interval]) -> Ranges:
         if loop:
@@ -63,7 +69,14 @@ def estimate(schedule: Schedule, loop: Loop | None) -> Estimate:
     while unbounded := [state.name for state in program.states if not is_finite(found.values[state.load])]:
         guessed |= _guesses(schedule, program, found, _causes(schedule, unbounded))
         found = prove(assumed | guessed)
-    return Estimate(_by_block(program, found), loop if found.closed else None, tuple(guessed))
+    ranges = {name: (_shaved(low), _shaved(high)) for name, (low, high) in _by_block(program, found).items()}
+    return Estimate(ranges, loop if found.closed else None, tuple(guessed))
+
+
+def _shaved(end: float) -> float:
+    """Without the proof's floating-point margin, which would cost a range that ends at −1 a whole bit."""
+    mantissa, exponent = math.frexp(end)
+    return math.ldexp(math.trunc(math.ldexp(mantissa, _TRUSTED_BITS)), exponent - _TRUSTED_BITS)
 
 
 def _causes(schedule: Schedule, unbounded: list[str]) -> list[str]:

@@ -76,7 +76,13 @@ class LinearModel:
         """Proved, loop by loop."""
         if self.nonlinear:
             return "unknown"
-        return min(map(self._stability_of, self.loops), key=_WORST_FIRST.index, default="stable")
+        verdicts = [self._stability_of(group) for group in self.loops]
+        worst = min(verdicts, key=_WORST_FIRST.index, default="stable")
+        if worst == "marginal" and verdicts.count("marginal") > 1:
+            poles = sum(len(self._equilibria(group)) for group in self.loops)
+            if len(self._equilibria(None)) < poles:  # one integrator feeds another, so the pole is not simple
+                return "unstable"
+        return worst
 
     def _stability_of(self, group: Sequence[int]) -> Stability:
         A = Forms(self.network, group).system([], []).A

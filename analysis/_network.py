@@ -14,7 +14,7 @@ from bitloop.analysis._errors import roundings
 from bitloop.analysis._system import hold
 from bitloop.blocks import _operations as ops
 from bitloop.blocks._formats import Rounding, divide
-from bitloop.blocks._numbers import Interval, Number, clip, ldexp, power
+from bitloop.blocks._numbers import Interval, Number, anywhere, clip, ldexp, power
 from bitloop.blocks._program import Port, Program, Role
 from bitloop.sim._plant import Operating, Plant, check_loop, sensed
 
@@ -31,7 +31,7 @@ class Kind(Enum):
     GUARD = auto()
     """A word that can overflow. It is linear while its first operand stays in `window`; `rule` always holds."""
     LIMIT = auto()
-    """The same for a saturation that is meant."""
+    """The same for a saturation that is meant, or a minimum or maximum that acts as one."""
     OPAQUE = auto()
     """Known only by `rule`, which maps its operands' intervals to its own."""
 
@@ -64,6 +64,8 @@ class Network:
     groups: dict[str, list[int]] = field(default_factory=dict)
     """With a plant: its `x`, `u` and `y`; the sources `disturbance`, `noise`, `reference`, `sensor` (the
     rounding of a reading) and `actuator` (zero, added to u); and the guard of each `reading`."""
+    readings: dict[int, int] = field(default_factory=dict)
+    """The guard of each input that the loop feeds, by its operation."""
 
     def add(self, node: Node) -> int:
         self.nodes.append(node)
@@ -101,6 +103,40 @@ def words_of(program: Program, port: Port) -> Interval:
     return low * power(-format.frac), high * power(-format.frac)
 
 
+def limiters(program: Program) -> dict[int, int]:
+    """Each minimum or maximum that passes a signal on while all is near rest, and which of its operands that is.
+
+    Rate limits and one-sided saturations are such. The choice decides how much is proved, never whether it is true.
+    """
+    found: dict[int, int] = {}
+    if not any(isinstance(op, ops.Extreme) for op in program.operations):
+        return found
+    rest: list[Number] = []
+    moves: list[bool] = []
+    for index, op in enumerate(program.operations):
+        values, moving = [rest[k] for k in op.operands], any(moves[k] for k in op.operands)
+        value: Number = math.nan
+        match op:
+            case ops.Read() | ops.Load():
+                value, moving = 0.0, True
+            case ops.Literal():
+                value = ldexp(op.value, -op.frac)
+            case ops.Scale():
+                value = ldexp(op.coefficient, -op.shift) * values[0]
+            case ops.Add():
+                value = sum(sign * each for sign, each in zip(op.signs, values, strict=True))
+            case ops.Rescale() | ops.Fit() | ops.Clamp():
+                value = values[0]
+            case ops.Extreme():
+                lead = (values[0] - values[1]) * (1 if op.largest else -1)
+                side = int(not anywhere(lead > 0))
+                if anywhere(abs(lead) > 0) and moves[op.operands[side]]:
+                    found[index], value = side, values[side]
+        rest.append(value)
+        moves.append(moving)
+    return found
+
+
 def build(
     program: Program,
     loop: Loop | None = None,
@@ -135,6 +171,7 @@ class _Builder:
         self._noise = {} if program.real else roundings(program)
         self._ports = {port.operation: port for port in program.inputs}
         self._starts = {state.load: state.initial for state in program.states}
+        self._limiters = limiters(program)
 
     def _real(self, integer: Number, frac: Number) -> Number:
         if self.program.real:
@@ -170,6 +207,8 @@ class _Builder:
                 kind = Kind.GUARD if isinstance(op, ops.Fit) else Kind.LIMIT
                 window = EVERYTHING if self.batch else tuple(self._real(end, op.frac) for end in op.limits)
                 return Node(op.block, kind, ((reads[0], 1),), None, reads, self._rule(op), (window[0], window[1]))
+            case ops.Extreme() if index in self._limiters:
+                return self._limiter(op, reads, self._limiters[index])
             case ops.Literal():
                 return Node(op.block, Kind.SOURCE, box=(self._real(op.value, op.frac),) * 2)
             case ops.Load():
@@ -179,6 +218,14 @@ class _Builder:
                 box = (port.range or EVERYTHING) if self.batch else words_of(self.program, port)
                 return Node(op.block, Kind.SOURCE, box=box)
         return Node(op.block, Kind.OPAQUE, (), None, reads, self._rule(op))
+
+    def _limiter(self, op: ops.Extreme, reads: tuple[int, ...], side: int) -> Node:
+        """It is idle while the operand that it passes leads the other."""
+        sign, rule = 1 if op.largest else -1, self._rule(op)
+        lead = self.network.linear(op.block, (reads[side], sign), (reads[1 - side], -sign))
+        node = Node(op.block, Kind.LIMIT, ((reads[side], 1),), None, (lead, *reads), window=(0, math.inf))
+        node.rule = None if rule is None else lambda _, *both: rule(*both)
+        return node
 
     def _rule(self, op: ops.Operation) -> Callable[..., Interval] | None:
         if self.batch:
@@ -206,17 +253,25 @@ class _Builder:
         def drive(k: int) -> int:
             return network.linear(drivers[k].name, (network.at[drivers[k].operation], 1), (groups["actuator"][k], 1))
 
+        references = (port for port in program.inputs if port.role is Role.REFERENCE)
+        for port, reference in zip(references, groups["reference"], strict=False):
+            # A declared range stands, unless the operating conditions bound r too.
+            bounded = not port.range or network.nodes[reference].box != (0, 0)
+            if loop.operating and bounded and port.operation not in self.free:
+                self._read(port, reference)
         # Where D passes u to y, that u needs no reading of this sample, and comes first.
         self.operations(index for index, direct in enumerate(sensed(program)) if not direct)
         early = {k: drive(k) for k in range(len(drivers)) if plant.D[:, k].any()}
         seen = np.hstack([plant.C, plant.D[:, list(early)]])
         groups["y"] = self._rows("plant.y", [*groups["x"], *early.values()], seen if self.batch else exactly(seen))
-        groups["sensor"], groups["reading"] = [], []
+        groups["sensor"] = []
         for port, y, noise, reference in zip(
             program.sensors, *(groups[g] for g in ("y", "noise", "reference")), strict=True
         ):
             sign = 1 if port.role is Role.MEASUREMENT else -1
-            self._read(port, network.linear(port.name, (y, sign), (noise, sign), *[(reference, 1)] * (sign < 0)))
+            value = network.linear(port.name, (y, sign), (noise, sign), *[(reference, 1)] * (sign < 0))
+            groups["sensor"].append(self._read(port, value))
+        groups["reading"] = [network.readings[port.operation] for port in program.sensors]
         self.operations(range(len(program.operations)))
         groups["u"] = [early[k] if k in early else drive(k) for k in range(len(drivers))]
         updates = self._rows("plant.x", [*groups["x"], *groups["u"], *groups["disturbance"]], np.hstack(dynamics))
@@ -228,8 +283,8 @@ class _Builder:
         rows = ([(node, x) for node, x in zip(nodes, row, strict=True) if not x == 0] for row in matrix.tolist())  # noqa: SIM201
         return [self.network.linear(f"{stem}_{k}", *terms) for k, terms in enumerate(rows)]
 
-    def _read(self, port: Port, value: int) -> None:
-        """A reading must stay in the port's range, and is then rounded to nearest."""
+    def _read(self, port: Port, value: int) -> int:
+        """A reading must stay in the port's range, and is then rounded to nearest. Returns that rounding's source."""
         network, program = self.network, self.program
         frac = program.operations[port.operation].frac
         half = 0 if program.real else self._real(1, frac + 1)
@@ -238,11 +293,12 @@ class _Builder:
             held = EVERYTHING if program.real else self._box(*program.format(port.operation).range)
             guard.window = self._box(*port.range) if port.range else held
             guard.rule = lambda reading: clip(reading, guard.window if program.real else held)
-        network.groups["reading"].append(network.add(guard))
-        network.groups["sensor"].append(network.source(port.name, (-half, half)))
-        read = network.linear(port.name, (network.groups["reading"][-1], 1), (network.groups["sensor"][-1], 1))
+        network.readings[port.operation] = network.add(guard)
+        rounding = network.source(port.name, (-half, half))
+        read = network.linear(port.name, (network.readings[port.operation], 1), (rounding, 1))
         network.nodes[read].frac = None if self.batch or program.real else frac
         network.at[port.operation] = read
+        return rounding
 
 
 def in_steps(interval: Interval, frac: int) -> Interval:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import reduce
 
 from bitloop.analysis._forms import Form, Forms
 from bitloop.analysis._l1 import reach
@@ -88,10 +89,19 @@ class Pass:
         node = self.part.nodes[memory]
         return hull(node.box or EVERYTHING, self.part.bounds[node.operands[0]])
 
+    def _ring(self, memory: int) -> Interval:
+        """Memories that only hand their values round hold nothing but their first ones."""
+        nodes, ring = self.part.nodes, {memory}
+        while nodes[memory := nodes[memory].operands[0]].kind is Kind.MEMORY:
+            if memory in ring:
+                return reduce(hull, (nodes[k].box or EVERYTHING for k in ring))
+            ring.add(memory)
+        return EVERYTHING
+
     def _interval(self, index: int, node: Node) -> Interval:
         bounds = self.part.bounds
         if node.kind is Kind.MEMORY:
-            return EVERYTHING if index in self.part.looped else self._held(index)
+            return self._ring(index) if index in self.part.looped else self._held(index)
         if node.rule and (index in self.cuts or node.kind is Kind.LINEAR):
             return node.rule(*(bounds[k] for k in node.operands))
         if not all(isinstance(coefficient, int | Fraction) for _, coefficient in node.terms):  # a sampled plant

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from bitloop.analysis._carries import LARGEST_MODEL, spare_carries
 from bitloop.analysis._inference import UNIT, Estimate, estimate, infer
 from bitloop.analysis._linear_model import LinearModel
-from bitloop.analysis._network import Loop
+from bitloop.analysis._network import Loop, limiters
 from bitloop.analysis._radius import Radius, at_rest, certified_radius
 from bitloop.analysis._ranges import Ranges, declared_states, nonlinear_boxes, nonlinear_operations, prove_ranges
 from bitloop.blocks._arithmetic import Arithmetic, Structure
@@ -60,7 +60,8 @@ def quantize(
     carries = {state.name for state in program.states if state.carry}
     if not carries:
         return replace(best, arithmetic=replace(best.arithmetic, structure=Structure.ACCUMULATE))
-    if nonlinear_operations(program) or len(program.states) > LARGEST_MODEL:
+    # The linear model doesn't show what a carry does for a nonlinear block, or for the rate of a rate limit.
+    if nonlinear_operations(program) or limiters(program) or len(program.states) > LARGEST_MODEL:
         return best
     reachable = loop is not None and will_do(best)
     spare = spare_carries(LinearModel(program, loop.plant if loop else None), limit if reachable else None)

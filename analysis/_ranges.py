@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 from bitloop.analysis._enclosure import enclose
-from bitloop.analysis._network import Kind, Loop, build
+from bitloop.analysis._network import Kind, Loop, build, limiters
 from bitloop.blocks._block import Delay
 from bitloop.blocks._numbers import Interval, clip, hull, power
-from bitloop.blocks._operations import Absolute, Clamp, Extreme, Fit, Interpolate, Multiply, Select
+from bitloop.blocks._operations import Absolute, Extreme, Fit, Interpolate, Multiply, Select
 from bitloop.blocks._program import Program
 from bitloop.blocks._schedule import Schedule
 
@@ -28,6 +28,8 @@ class Ranges:
     """The delays whose ranges were taken on trust."""
     stretched: bool
     """An elastic word had to grow, so this is no proof."""
+    fed: frozenset[int]
+    """The inputs whose values come from the loop, and not from their declared ranges."""
 
 
 def declared_states(schedule: Schedule) -> dict[str, Interval]:
@@ -53,7 +55,8 @@ def assumed_boxes(program: Program, assumed: Mapping[str, Interval]) -> dict[int
 def nonlinear_operations(program: Program) -> list[int]:
     """Those that are not linear even while nothing saturates."""
     kinds = Absolute | Extreme | Interpolate | Multiply | Select
-    return [index for index, op in enumerate(program.operations) if isinstance(op, kinds)]
+    limits = limiters(program)
+    return [index for index, op in enumerate(program.operations) if isinstance(op, kinds) and index not in limits]
 
 
 def nonlinear_boxes(program: Program, ranges: Ranges) -> dict[int, Interval]:
@@ -84,12 +87,13 @@ def prove_ranges(
     watched = {at[index] for index in program.signals.values()} if program.real else set()
     found = enclose(network, growing, watched)
     guards = {index: at[index] for index, op in enumerate(program.operations) if isinstance(op, Fit)}
-    guards.update(zip((port.operation for port in program.sensors), network.groups.get("reading", ()), strict=False))
+    guards |= network.readings
     return Ranges(
         [found.bounds[at[index]] for index in range(len(program.operations))],
         {index: found.bounds[nodes[k].operands[0]] for index, k in guards.items() if k in found.active},
-        frozenset(k for k, op in enumerate(program.operations) if isinstance(op, Clamp) and at[k] in found.active),
+        frozenset(index for index, k in at.items() if nodes[k].kind is Kind.LIMIT and k in found.active),
         loop is not None,
         assumed,
         found.stretched,
+        frozenset(network.readings),
     )
