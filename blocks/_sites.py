@@ -68,6 +68,11 @@ class Sites:
         block = self._schedule.blocks[self._root(name)]
         return not (block.format or (isinstance(block, Declared) and block.range))
 
+    def room(self, name: str) -> Interval | None:
+        """The values that a port or delay is declared or pinned to hold."""
+        block = self._schedule.blocks[name]
+        return (block.range if isinstance(block, Declared) else None) or (block.format.range if block.format else None)
+
     def span(self, name: str) -> Interval | None:
         block = self._schedule.blocks.get(name)
         declared = block.span if isinstance(block, Input) else block.range if isinstance(block, Declared) else None

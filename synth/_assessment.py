@@ -1,0 +1,166 @@
+"""One controller, judged in full: quantized, certified, costed and held to its requirements."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bitloop.analysis._certificate import Certificate, certify
+from bitloop.analysis._errors import OneStep, one_step_errors
+from bitloop.analysis._gains import l2_gain
+from bitloop.analysis._linear_model import LinearModel
+from bitloop.analysis._quantize import Quantized, quantize
+from bitloop.analysis._ranges import nonlinear_operations
+from bitloop.analysis._system import Floats
+from bitloop.blocks._arithmetic import Arithmetic, Structure
+from bitloop.blocks._errors import ModelError
+from bitloop.blocks._formats import WORD_BITS
+from bitloop.blocks._numbers import Number
+from bitloop.blocks._program import Program
+from bitloop.synth._closed_loop import ClosedLoop
+from bitloop.synth._family import Costs, Family
+from bitloop.synth._task import ErrorModel
+
+READING_ERROR = 0.5
+"""LSBs. The paper's error bound counts the rounding of y."""
+
+
+class Miss(NamedTuple):
+    """A requirement that is not met."""
+
+    name: str
+    limit: float
+    value: float
+
+    def __str__(self) -> str:
+        if self.value == math.inf:
+            return f"require.{self.name} = {self.limit:.6g} is missed: no finite {self.name} was found."
+        over = 100 * (self.value / self.limit - 1)
+        by = f"{over:.3g}% over" if over < 100 else f"{self.value / self.limit:.3g} times the limit"
+        return f"require.{self.name} = {self.limit:.6g} is missed: {self.name} is {self.value:.6g}, which is {by}."
+
+
+def paper_radius(loop: ClosedLoop, program: Program, errors: OneStep) -> Number:
+    """γ₂ᵧ · b(e₂): the L2 gain from the errors of the states and of u, times their length. It is not a true bound."""
+    places = [state.update for state in program.states if not state.carry]
+    places += [port.operation for port in program.outputs[: loop.plant.B.shape[1]]]
+    with np.errstate(invalid="ignore"):
+        radius = l2_gain(*loop.between(("state", "actuator"))) * sum(errors.at(place) ** 2 for place in places) ** 0.5
+    return np.nan_to_num(radius, nan=np.inf, posinf=np.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """Each part is worked out when it is first needed."""
+
+    family: Family
+    position: Floats
+    quantized: Quantized
+
+    @cached_property
+    def certificate(self) -> Certificate:
+        return certify(self.quantized, self.family.task.loop)
+
+    @cached_property
+    def _closed_loop(self) -> ClosedLoop:
+        return self.family.closed_loop(self.position[None])
+
+    def one_step(self, *, solver: bool = True, input_error: float = 0.0) -> OneStep:
+        spans = self.certificate._proof.values
+        return one_step_errors(self.quantized.program, spans, solver=solver, input_error=input_error)
+
+    @property
+    def radius(self) -> float:
+        return self.certificate.radius.certified if self.certificate.radius else math.inf
+
+    @cached_property
+    def paper_radius(self) -> float:
+        if self.certificate.radius is None:
+            return math.inf
+        errors = self.one_step(input_error=READING_ERROR)
+        return float(paper_radius(self._closed_loop, self.quantized.program, errors)[0])
+
+    @cached_property
+    def costs(self) -> dict[str, float]:
+        """Empty with no plant. A loop through a nonlinear block has no linear costs."""
+        task = self.family.task
+        if task.loop is None:
+            return {}
+        found = self.family.costs(self.position[None], self._closed_loop)
+        program = self.quantized.program
+        nonlinear = nonlinear_operations(program) and LinearModel(program, task.plant).nonlinear
+        linear = {key: math.inf if nonlinear else float(values[0]) for key, values in found.items()}
+        error = self.radius if task.goals.error_model is ErrorModel.CERTIFIED else self.paper_radius
+        return linear | {"radius": self.radius, "error": error}
+
+    @cached_property
+    def misses(self) -> tuple[Miss, ...]:
+        require = self.family.task.goals.require
+        check_requirements(self.family, self.costs)
+        return tuple(Miss(key, limit, self.costs[key]) for key, limit in require.items() if self.costs[key] > limit)
+
+    @property
+    def failures(self) -> list[str]:
+        """Each check that fails, in words."""
+        certificate, found = self.certificate, []
+        if self.family.task.loop and certificate.stability == "unstable":
+            real = math.isfinite(self.costs["noise_gain"])
+            cause = " once its coefficients are rounded. Use more bits" if real else ""
+            found.append(f"The loop is unstable{cause}.")
+        if certificate.overflow == "violated":
+            found.append(certificate.reason)
+        return found + [str(miss) for miss in self.misses]
+
+    @cached_property
+    def baseline(self) -> "Assessment | None":
+        """The family's standard design, in the same structure."""
+        family, arithmetic = self.family, self.quantized.arithmetic
+        if not family.has_baseline:
+            return None
+        if np.array_equal(self.position, family.start):
+            return self
+        pruned = arithmetic.structure is Structure.CARRY and family.task.arithmetic.structure is Structure.AUTO
+        arithmetic = replace(arithmetic, without_carry=frozenset())
+        if pruned:
+            chosen = assess(family, family.start, replace(arithmetic, structure=Structure.AUTO), meet=False)
+            if chosen.quantized.arithmetic.structure is Structure.CARRY:
+                return chosen
+        return assess(family, family.start, arithmetic)
+
+    @cached_property
+    def yardstick(self) -> Costs:
+        """These costs, as an objective's denominators. With no radius here, that of the longest word is scaled."""
+        arithmetic = self.quantized.arithmetic
+        if math.isfinite(self.costs["error"]):
+            return dict(self.costs)
+        longest = assess(self.family, self.position, replace(arithmetic, bits=WORD_BITS)).costs["error"]
+        return self.costs | {"error": longest * 2.0 ** (WORD_BITS - arithmetic.bits) if longest < math.inf else 1.0}
+
+    @cached_property
+    def objective(self) -> float | None:
+        return self.objective_against(self.baseline)
+
+    def objective_against(self, baseline: "Assessment | None") -> float | None:
+        if not self.costs:
+            return None
+        costs = {key: np.array([value]) for key, value in self.costs.items()}
+        with np.errstate(all="ignore"):
+            value = self.family.total(self.position[None], costs, baseline.yardstick if baseline else {})
+        return None if value is None else float(np.nan_to_num(np.ravel(value)[0], nan=np.inf, posinf=np.inf))
+
+
+def assess(family: Family, position: Floats, arithmetic: Arithmetic | None = None, *, meet: bool = True) -> Assessment:
+    """Unless `meet` is off, the `auto` structure is the cheapest that meets `require.radius`."""
+    task = family.task
+    limit = task.goals.require.get("radius") if meet else None
+    return Assessment(
+        family, position, quantize(family.diagram(position), arithmetic or task.arithmetic, task.loop, limit)
+    )
+
+
+def check_requirements(family: Family, costs: Costs) -> None:
+    for key in family.task.goals.require:
+        if key not in costs:
+            raise ModelError(f"require.{key} doesn't apply to a controller of the kind {family.kind}.")
