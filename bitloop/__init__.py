@@ -1,1 +1,97 @@
-"""From a plant or a block diagram to integer C, with a proof of how far rounding can push the loop."""
+"""From a plant or a block diagram to integer C, with a proof of how far rounding can push the loop.
+
+The names in `__all__` are the whole public interface. Each is imported when it is first used.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from bitloop._api import synthesize, tune, verify
+    from bitloop._controller import FixedController, quantize
+    from bitloop._design import Design
+    from bitloop._problem import Problem
+    from bitloop.analysis._certificate import Certificate
+    from bitloop.analysis._witness import Witness
+    from bitloop.blocks._block import Block
+    from bitloop.blocks._diagram import Diagram
+    from bitloop.blocks._dynamic import delay, integrator, rate_limiter
+    from bitloop.blocks._errors import BitloopError, ModelError, ToolError
+    from bitloop.blocks._expression import Expression
+    from bitloop.blocks._formats import Format, Overflow, Rounding
+    from bitloop.blocks._functions import cast, compare, dead_zone, gain, lookup, maximum, minimum, saturate, switch
+    from bitloop.blocks._signals import Signal, Vector
+    from bitloop.sim._plant import Operating, Plant
+    from bitloop.synth._filters import compare_forms, linear_system, realize
+
+_HOMES = {
+    "_api": "synthesize tune verify",
+    "_controller": "FixedController quantize",
+    "_design": "Design",
+    "_problem": "Problem",
+    "analysis._certificate": "Certificate",
+    "analysis._witness": "Witness",
+    "blocks._block": "Block",
+    "blocks._diagram": "Diagram",
+    "blocks._dynamic": "delay integrator rate_limiter",
+    "blocks._errors": "BitloopError ModelError ToolError",
+    "blocks._expression": "Expression",
+    "blocks._formats": "Format Overflow Rounding",
+    "blocks._functions": "cast compare dead_zone gain lookup maximum minimum saturate switch",
+    "blocks._signals": "Signal Vector",
+    "sim._plant": "Operating Plant",
+    "synth._filters": "compare_forms linear_system realize",
+}
+
+__all__ = [
+    "BitloopError",
+    "Block",
+    "Certificate",
+    "Design",
+    "Diagram",
+    "Expression",
+    "FixedController",
+    "Format",
+    "ModelError",
+    "Operating",
+    "Overflow",
+    "Plant",
+    "Problem",
+    "Rounding",
+    "Signal",
+    "ToolError",
+    "Vector",
+    "Witness",
+    "cast",
+    "compare",
+    "compare_forms",
+    "dead_zone",
+    "delay",
+    "gain",
+    "integrator",
+    "linear_system",
+    "lookup",
+    "maximum",
+    "minimum",
+    "quantize",
+    "rate_limiter",
+    "realize",
+    "saturate",
+    "switch",
+    "synthesize",
+    "tune",
+    "verify",
+]
+
+if not TYPE_CHECKING:  # so that a type checker reports a misspelt name
+
+    def __getattr__(name: str) -> Any:
+        for home, names in _HOMES.items():
+            if name in names.split():
+                globals()[name] = getattr(import_module(f"bitloop.{home}"), name)
+                return globals()[name]
+        raise AttributeError(f"module 'bitloop' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

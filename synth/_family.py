@@ -29,8 +29,6 @@ class Family(ABC):
 
     def __init__(self, task: Task) -> None:
         self.task = task
-        self.given: Floats | None = None
-        """The user's own gains. A search starts from these too."""
 
     @property
     @abstractmethod

@@ -35,7 +35,7 @@ def synthesize(family: Family, progress: Progress | None = None, also: Sequence[
             evaluations=task.evaluations or _EVALUATIONS,
             lower=lower,
             upper=upper,
-            also=[*family.other_starts, *([] if family.given is None else [family.given]), *also],
+            also=[*family.other_starts, *also],
             progress=progress,
         )
     judged: list[tuple[tuple[float, ...], Assessment]] = []

@@ -1,0 +1,3 @@
+from bitloop._cli import main
+
+main()

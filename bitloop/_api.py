@@ -1,0 +1,128 @@
+"""The calls that take a controller from a plant or a diagram to a design."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bitloop._controller import FixedController, as_controller
+from bitloop._design import Design
+from bitloop._problem import assessed, searched, task_of
+from bitloop.blocks._diagram import Diagram
+from bitloop.blocks._errors import ModelError
+from bitloop.sim._plant import Operating
+from bitloop.synth._assessment import Assessment
+from bitloop.synth._family import Family
+from bitloop.synth._given import Given
+from bitloop.synth._observers import Observers
+from bitloop.synth._task import Ports
+
+_PID_OPTIONS = ("limits", "integral_limits", "derivative_filter")
+
+
+def family_for(plant: Any, dt: float | None, kind: str | Diagram, options: dict[str, Any]) -> Family:
+    """`options` are those of `synthesize`."""
+    options, diagram = dict(options), kind if isinstance(kind, Diagram) else None
+    kind = "diagram" if diagram else str(kind).strip().lower()
+    own = {key: options.pop(key) for key in _PID_OPTIONS if key in options and kind == "pid"}
+    name, operating, paper = (
+        options.pop("name", "controller"),
+        options.pop("operating", None),
+        options.pop("paper", False),
+    )
+    if plant is None:
+        raise ModelError("A search needs a plant.")
+    task = task_of(diagram.name if diagram else name, plant, dt or (diagram and diagram.dt), operating, paper, options)
+    if diagram:
+        from bitloop.synth._tunables import Tunables
+
+        _refuse_ports(task.ports)
+        return Tunables(task, diagram)
+    if kind == "pid":
+        from bitloop.synth._pids import Pids
+
+        return Pids(task, **own)
+    if kind != "observer":
+        raise ModelError(f'kind must be "observer" or "pid", not {kind!r:.60}. For a diagram, see tune().')
+    return Observers(task)
+
+
+def synthesize(
+    plant: Any,
+    dt: float | None = None,
+    *,
+    kind: str = "observer",
+    progress: Callable[[float, float], None] | None = None,
+    **options: Any,
+) -> Design:
+    """Search for the gains that make control cost and rounding error small together.
+
+    Parameters
+    ----------
+    plant : Plant, or python-control or SciPy system
+    dt : float, optional
+        The sample time in seconds. A discrete plant has its own.
+    kind : {"observer", "pid"}
+    progress : callable, optional
+        Called with the share that is done and the best objective so far. Ctrl-C keeps the best design so far.
+    name : str
+    operating : Operating
+        Has ranges proved through the plant. Without it or any range, inputs and states are assumed in [−1, 1].
+    require : dict
+        Upper limits, as in the problem file's [require]. See `Design.failures` for those that are missed.
+    cost : callable
+        A term of your own. It gets a dict of one candidate's gains and costs, and returns a number.
+    paper : bool
+        Use the paper's method throughout.
+    **options
+        Any key of the problem file's [fixed], [cost] and [search], such as `bits`, `input_range`, `weights` and
+        `seed`. A PID also takes `limits`, `integral_limits` and `derivative_filter`.
+    """
+    return searched(family_for(plant, dt, kind, options), progress)
+
+
+def tune(
+    diagram: Diagram, plant: Any, *, progress: Callable[[float, float], None] | None = None, **options: Any
+) -> Design:
+    """Search for the values of a diagram's tunable gains. The options are those of `synthesize`.
+
+    The diagram stays as it is. The tuned one is ``design.controller.diagram``.
+    """
+    if not isinstance(diagram, Diagram):
+        raise ModelError(f"tune() takes a Diagram, not a {type(diagram).__name__}.")
+    return searched(family_for(plant, None, diagram, options), progress)
+
+
+def verify(
+    controller: FixedController | Diagram, plant: Any = None, *, operating: Operating | None = None, **options: Any
+) -> Design:
+    """Prove what can be proved of a controller, by itself or closed around a plant.
+
+    Parameters
+    ----------
+    controller : FixedController or Diagram
+        A diagram is quantized first, with the options of `quantize`, or with ``bits="auto"``.
+    plant : Plant, or python-control or SciPy system, optional
+    operating : Operating, optional
+        Both default to those that the controller was quantized with.
+    **options
+        `require`, `additive`, `multiplicative` and `seed`, as for `synthesize`.
+    """
+    if isinstance(controller, Diagram):
+        task = task_of(controller.name, plant, controller.dt, operating, False, options)
+        _refuse_ports(task.ports)
+        return Design(assessed(Given(task, controller), np.zeros(0)))
+    quantized = as_controller(controller)._quantized
+    if settled := [key for key in options if key not in ("require", "additive", "multiplicative", "seed")]:
+        raise ModelError(f"verify() takes no {settled[0]} for a controller that is already quantized.")
+    if plant is None and quantized.loop:
+        plant, operating = quantized.loop.plant, operating or quantized.loop.operating
+    task = task_of(quantized.program.name, plant, quantized.program.dt, operating, False, options)
+    family = Given(replace(task, arithmetic=quantized.arithmetic), quantized.diagram)
+    return Design(Assessment(family, np.zeros(0), quantized))
+
+
+def _refuse_ports(ports: Ports) -> None:
+    if given := [key for key, value in vars(ports).items() if value is not None]:
+        raise ModelError(f"{given[0]} doesn't apply to a diagram. Declare it on the diagram's own port or delay.")

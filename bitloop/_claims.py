@@ -1,0 +1,37 @@
+"""A certificate in words, for the terminal, the header and the report."""
+
+import math
+from decimal import ROUND_CEILING, Context, Decimal
+
+from bitloop.analysis._certificate import Certificate
+
+
+def at_most(bound: float | None, digits: int = 3) -> str:
+    """A bound in few digits, rounded up so that it stays one."""
+    if bound is None or bound == math.inf:
+        return "none"
+    return f"{float(Context(digits, ROUND_CEILING).plus(Decimal(bound))):.{digits}g}"
+
+
+def claims(certificate: Certificate) -> list[str]:
+    lines = [f"Overflow: {certificate.overflow}. {certificate.reason}"]
+    proviso = "" if certificate.overflow == "proved" else " This holds only while no word overflows."
+    if radius := certificate.radius:
+        lines.append(
+            f"With no reference, disturbance or noise, the length of y ends up and stays within "
+            f"{at_most(radius.certified)}.{proviso}"
+        )
+        terms = (("disturbance", radius.per_disturbance), ("noise", radius.per_noise))
+        if added := [f"{at_most(gain)} times the bound on the {name}" for name, gain in terms if gain is not None]:
+            lines.append(f"To that, add {' and '.join(added)}.")
+    for name, bound in certificate.error_bounds.items():
+        if bound:
+            lines.append(
+                f"{name} never differs from the real-number controller by more than {at_most(bound.total)} "
+                f"(rounding {bound.rounding:.2g}, coefficients {bound.coefficient:.2g})."
+            )
+    return lines
+
+
+def guarantees(certificate: Certificate) -> list[str]:
+    return [*claims(certificate), *(f"Condition: {each}" for each in certificate.conditions), *certificate.notes]

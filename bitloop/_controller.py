@@ -1,0 +1,125 @@
+"""The integer controller, as users hold it."""
+
+from typing import Any
+
+from bitloop.analysis._linear_model import LinearModel
+from bitloop.analysis._network import Loop
+from bitloop.analysis._quantize import Quantized
+from bitloop.analysis._quantize import quantize as quantize_diagram
+from bitloop.blocks._arithmetic import Arithmetic
+from bitloop.blocks._diagram import Diagram
+from bitloop.blocks._errors import ModelError
+from bitloop.blocks._formats import Format
+from bitloop.blocks._program import Program
+from bitloop.sim._plant import Operating, as_plant
+
+
+class FixedController:
+    """A diagram in integers, as `quantize` gives it. It doesn't change when the diagram does.
+
+    Attributes
+    ----------
+    name : str
+    dt : float or None
+    bits : int
+    structure : {"blockwise", "accumulate", "carry"}
+    inputs, outputs : dict of str to Format
+    formats : dict of str to Format
+        Of every block that has a word. A gain or sum that is merged into an accumulator has none.
+    state_bytes, multiplies, adds : int
+        What it costs: the size of the state struct, and the arithmetic in one sample.
+    """
+
+    def __init__(self, quantized: Quantized) -> None:
+        self._quantized = quantized
+        program, arithmetic = quantized.program, quantized.arithmetic
+        self.name, self.dt = program.name, program.dt
+        self.bits, self.structure = arithmetic.bits, str(arithmetic.structure)
+        self.formats: dict[str, Format] = {name: program.format(index) for name, index in program.signals.items()}
+        self.inputs = {port.name: self.formats[port.name] for port in program.inputs}
+        self.outputs = {port.name: self.formats[port.name] for port in program.outputs}
+        self.state_bytes, self.multiplies, self.adds = program.state_bytes, program.multiplies, program.adds
+
+    @property
+    def _program(self) -> Program:
+        return self._quantized.program
+
+    @property
+    def diagram(self) -> Diagram:
+        """A copy of the real-number diagram."""
+        return self._quantized.diagram._changed()
+
+    def to_control(self) -> Any:
+        """The integer code as a discrete python-control system with real-valued ports, for `interconnect`."""
+        from bitloop.sim._nonlinear_loop import as_control_system
+
+        return as_control_system(self._program)
+
+    def linear_model(self, plant: Any = None) -> Any:
+        """A python-control system with the rounded coefficients, and an input for each rounding's error.
+
+        With a plant it is the closed loop, whose outputs are the plant's. Limits are taken as idle, and the output of
+        any other nonlinear block is an input.
+        """
+        return LinearModel(self._program, None if plant is None else as_plant(plant, self.dt)).to_control()
+
+    def to_svg(self) -> str:
+        """The block diagram, with the formats on its wires."""
+        from bitloop.blocks._drawing import draw
+
+        return draw(self._quantized.schedule, {name: str(format) for name, format in self.formats.items()})
+
+    def _repr_svg_(self) -> str:
+        return self.to_svg()
+
+    def __repr__(self) -> str:
+        return f"FixedController({self.name!r}, {self.bits} bits, {self.structure}, {self.state_bytes} bytes of state)"
+
+
+def loop_of(plant: Any, dt: float | None, operating: Operating | None) -> Loop | None:
+    if operating is not None and not isinstance(operating, Operating):
+        raise ModelError(f"operating must be an Operating(x0=..., disturbance=..., noise=...), not {operating!r:.60}.")
+    if plant is None and operating is not None:
+        raise ModelError("Operating conditions describe a closed loop, so they need a plant.")
+    return None if plant is None else Loop(as_plant(plant, dt), operating)
+
+
+def quantize(
+    diagram: Diagram,
+    bits: int = 16,
+    *,
+    structure: str = "auto",
+    rounding: str = "nearest",
+    overflow: str = "saturate",
+    coefficient_rounding: str = "nearest",
+    plant: Any = None,
+    operating: Operating | None = None,
+) -> FixedController:
+    """Turn a diagram into integer arithmetic, with formats that follow from proved ranges.
+
+    Parameters
+    ----------
+    bits : int
+        The length of every word that isn't pinned, from 2 to 32.
+    structure : {"auto", "blockwise", "accumulate", "carry"}
+        `auto` has the smallest error, but leaves out carries that gain under 5%.
+    rounding, coefficient_rounding : {"nearest", "floor", "ceiling", "zero", "round", "convergent"}
+    overflow : {"saturate", "wrap"}
+    plant : Plant or python-control system, optional
+        `auto` then weighs errors by what they do to the loop.
+    operating : Operating, optional
+        Ranges are then proved through the plant, and inputs that read it need none of their own.
+    """
+    if not isinstance(diagram, Diagram):
+        raise ModelError(f"quantize() takes a Diagram, not a {type(diagram).__name__}. See realize() for a system.")
+    arithmetic = Arithmetic(bits, structure, rounding, overflow, coefficient_rounding)  # type: ignore[arg-type]
+    return FixedController(quantize_diagram(diagram, arithmetic, loop_of(plant, diagram.dt, operating)))
+
+
+def as_controller(controller: object) -> FixedController:
+    """The controller itself, or a design's."""
+    found = getattr(controller, "controller", controller)
+    if not isinstance(found, FixedController):
+        remedy = " Call quantize() on it first." if isinstance(controller, Diagram) else ""
+        raise ModelError(f"A FixedController or a Design is needed, not a {type(controller).__name__}.{remedy}")
+    return found

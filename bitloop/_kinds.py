@@ -1,0 +1,146 @@
+"""From a problem file's [plant] and [controller] tables to a plant and a family of controllers."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bitloop._problem_file import ControllerTable, PlantTable, Table
+from bitloop.analysis._system import Floats
+from bitloop.blocks._block import Declared
+from bitloop.blocks._diagram import Diagram
+from bitloop.blocks._errors import ModelError
+from bitloop.sim._plant import Plant, state_space
+from bitloop.synth._family import Family
+from bitloop.synth._given import Given
+from bitloop.synth._observers import Observers
+from bitloop.synth._task import Task
+
+_KEYS = {
+    "observer": ("K", "L"),
+    "pid": ("kp", "ki", "kd", "limits", "integral_limits", "derivative_filter"),
+    "tf": ("num", "den", "domain", "form", "method"),
+    "ss": ("A", "B", "C", "D", "domain", "form", "method"),
+    "diagram": ("file",),
+}
+_PLANT_KEYS = (("A", "B", "C", "D"), ("num", "den"), ("file",))
+
+
+def plant_of(table: PlantTable, dt: float | None, folder: Path) -> Plant:
+    given = table.given()
+    ways = [keys for keys in _PLANT_KEYS if any(key in given for key in keys)]
+    if len(ways) != 1:
+        raise ModelError("[plant] needs just one of these: A, B and C; num and den; or file.")
+    if table.file is not None:
+        from bitloop._plant_files import read_plant
+
+        return read_plant(folder / table.file, dt, table.domain, table.Bw)
+    _require(table, "plant", [key for key in ways[0] if key != "D"])
+    if "num" in given:
+        from bitloop._plant_files import companion
+
+        return Plant(companion(table.num, table.den), dt, Bw=table.Bw, discrete=table.domain == "z")
+    return Plant((table.A, table.B, table.C, table.D), dt, Bw=table.Bw, discrete=table.domain == "z")
+
+
+def kind_of(table: ControllerTable | None) -> str:
+    """With no `kind`, the keys tell."""
+    given = [key for key in (table.given() if table else ()) if key != "kind"]
+    kind = (table and table.kind) or max(_KEYS, key=lambda each: sum(key in _KEYS[each] for key in given))
+    if strays := [key for key in given if key not in _KEYS[kind]]:
+        raise ModelError(
+            f'controller.{strays[0]} is no key of the kind "{kind}", which takes {", ".join(_KEYS[kind])}.'
+        )
+    return kind
+
+
+def family_of(
+    kind: str, table: ControllerTable | None, task: Task, folder: Path, search: bool
+) -> tuple[Family, Floats | None]:
+    """The family, and the position of the gains that the file gives. A search takes no notice of those."""
+    table = table or ControllerTable()
+    if kind == "observer":
+        if not search:
+            _require(table, "controller", ("K", "L"), " To have them found, use synth.")
+        if task.loop is None:
+            raise ModelError("an observer is built from the plant's model, so it needs a [plant].")
+        observers = Observers(task)
+        return observers, None if search else observers.position(table.K, table.L)
+    if kind == "pid":
+        from bitloop.synth._pids import Pids
+
+        gains = (table.kp, table.ki, table.kd)
+        options = {key: getattr(table, key) for key in _KEYS["pid"][3:]}
+        pids = Pids(task, **options)
+        if not search and all(gain is None for gain in gains):
+            raise ModelError("[controller] needs kp, ki or kd. To have them found, use synth.")
+        return pids, None if search else pids.position(*(gain or 0.0 for gain in gains))
+    if kind == "diagram":
+        _require(table, "controller", ("file",))
+        diagram = _declared(Diagram.load(folder / str(table.file)), task)
+        if search or (task.loop and any(getattr(block, "tunable", False) for block in diagram.blocks.values())):
+            from bitloop.synth._tunables import Tunables
+
+            tunables = Tunables(task, diagram, {"file": table.file})
+            return tunables, tunables.start
+        return Given(task, diagram, kind, {"file": table.file}), np.zeros(0)
+    if search:
+        raise ModelError(f'a controller of the kind "{kind}" has no gains to search for. Use verify.')
+    return _system(kind, table, task), np.zeros(0)
+
+
+def _system(kind: str, table: ControllerTable, task: Task) -> Given:
+    from bitloop.synth._filters import choose_form
+    from bitloop.synth._systems import Coefficients, Matrices
+
+    _require(table, "controller", ("num", "den") if kind == "tf" else ("A", "B", "C"))
+    _require(table, "controller", ("domain",), ' Say "s" if it is continuous, or "z" if it is discrete.')
+    discrete = table.domain == "z"
+    system: Any
+    if kind == "tf":
+        system, inputs, states, outputs = Coefficients(table.num, table.den, discrete), 1, None, 1
+        described = {"num": np.ravel(table.num), "den": np.ravel(table.den)}
+    else:
+        matrices = state_space(table.A, table.B, table.C, table.D, "The controller")
+        system, (outputs, inputs), states = Matrices(*matrices, discrete), matrices[3].shape, len(matrices[0])
+        described = dict(zip("ABCD", matrices, strict=True))
+    declared = task.ports.state_range is not None
+    diagram, comparison = choose_form(
+        system,
+        name=task.name,
+        dt=task.dt,
+        method=table.method,
+        form="given" if declared and states and table.form == "auto" else table.form,
+        inputs=task.options("input", inputs),
+        states=(task.options("state", states) if states else task.options("state", 1)[0]) if declared else None,
+        outputs=task.options("output", outputs),
+        arithmetic=task.arithmetic,
+        loop=task.loop,
+    )
+    sampled = {} if discrete else {"method": table.method}
+    family = Given(
+        task, diagram, kind, {**described, "domain": table.domain, **sampled, "form": str(comparison.best.form)}
+    )
+    family.comparison = comparison
+    return family
+
+
+def _declared(diagram: Diagram, task: Task) -> Diagram:
+    """The saved diagram under the problem's name and sample time. [fixed] fills in what its blocks leave open."""
+    if None not in (task.dt, diagram.dt) and not np.isclose(task.dt, diagram.dt, rtol=1e-9, atol=0):
+        raise ModelError(f"dt is {task.dt:g} s, but the diagram was drawn for {diagram.dt:g} s.")
+    schedule, changes = diagram._schedule(), {}
+    for side, names in (("input", schedule.inputs), ("state", schedule.delays), ("output", schedule.outputs)):
+        for name, options in zip(names, task.options(side, len(names)), strict=True):
+            block = schedule.blocks[name]
+            assert isinstance(block, Declared)
+            changes[name] = {} if block.format else {k: v for k, v in options.items() if getattr(block, k) is None}
+    diagram = diagram._changed(changes)
+    diagram.name, diagram.dt = task.name, diagram.dt or task.dt
+    return diagram
+
+
+def _require(table: Table, name: str, keys: Sequence[str], remedy: str = "") -> None:
+    if missing := [key for key in keys if getattr(table, key) is None]:
+        raise ModelError(f"[{name}] needs {' and '.join(missing)}.{remedy}")

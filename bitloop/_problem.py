@@ -1,0 +1,133 @@
+"""A design problem, from a file or from Python, and the jobs that can be done on it."""
+
+import os
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from bitloop import _problem_file
+from bitloop._controller import loop_of
+from bitloop._design import Design
+from bitloop._kinds import family_of, kind_of, plant_of
+from bitloop.analysis._system import Floats
+from bitloop.blocks._arithmetic import Arithmetic
+from bitloop.blocks._diagram import sample_time
+from bitloop.blocks._errors import ModelError
+from bitloop.blocks._files import nearest
+from bitloop.sim._plant import Operating
+from bitloop.synth._assessment import Assessment, assess
+from bitloop.synth._family import Family
+from bitloop.synth._synthesis import synthesize
+from bitloop.synth._task import Goals, Ports, Task
+
+_PAPER = {"structure": "blockwise", "rounding": "floor"}
+_ARITHMETIC = ("bits", "structure", "rounding", "overflow", "coefficient_rounding")
+
+
+def task_of(
+    name: str, plant: Any, dt: float | None, operating: Operating | None, paper: bool, options: Mapping[str, Any]
+) -> Task:
+    """`options` has the keys of the problem file's [fixed], [cost] and [search], with `require` and `cost`."""
+    groups = [
+        _ARITHMETIC,
+        *([field.name for field in fields(group)] for group in (Ports, Goals)),
+        ("seed", "evaluations"),
+    ]
+    known = [key for group in groups for key in group]
+    if unknown := [key for key in options if key not in known]:
+        raise ModelError(f"There is no option named {unknown[0]}.{nearest(unknown[0], known)}")
+    given = {key: value for key, value in options.items() if value is not None}
+    if paper:
+        given |= _PAPER | ({} if str(given.get("error_model")).lower() == "glpk" else {"error_model": "paper"})
+    shortest = isinstance(given.get("bits"), str) and given["bits"].strip().lower() == "auto"
+    if shortest:
+        del given["bits"]
+    arithmetic, ports, goals, search = ({key: given[key] for key in group if key in given} for group in groups)
+    loop = loop_of(plant, dt, operating)
+    dt = loop.plant.dt if loop else None if dt is None else sample_time(dt)
+    return Task(name, dt, loop, Arithmetic(**arithmetic), shortest, Ports(**ports), Goals(**goals), paper, **search)
+
+
+def searched(family: Family, progress: Callable[[float, float], None] | None = None) -> Design:
+    if family.task.shortest:
+        from bitloop.synth._shortest import synthesize_shortest
+
+        return Design(*synthesize_shortest(family, progress))
+    return Design(*synthesize(family, progress))
+
+
+def assessed(family: Family, position: Floats) -> Assessment:
+    if family.task.shortest:
+        from bitloop.synth._shortest import assess_shortest
+
+        return assess_shortest(family, position)
+    return assess(family, position)
+
+
+class Problem:
+    """A problem file. Its methods do what the commands of the same names do.
+
+    Parameters
+    ----------
+    path : str or path
+    paper : bool
+        Use the paper's method throughout: blockwise, truncation, its radius in the objective, and its swarm.
+
+    Attributes
+    ----------
+    plant : Plant or None
+    operating : Operating or None
+    """
+
+    def __init__(self, path: str | os.PathLike[str], *, paper: bool = False) -> None:
+        self._path = Path(path)
+        self._file = content = _problem_file.read(path)
+        with self._named():
+            name = _identifier(content.name, self._path)
+            self.plant = content.plant and plant_of(content.plant, content.dt, self._path.parent)
+            self.operating = content.operating and Operating(**content.operating.given())
+            tables = (content.fixed, content.cost, content.search)
+            options = {key: value for table in tables if table for key, value in table.given().items()}
+            options["require"] = content.require and content.require.given()
+            self._task = task_of(name, self.plant, content.dt, self.operating, paper, options)
+            self._kind = kind_of(content.controller)
+
+    def synthesize(self, *, progress: Callable[[float, float], None] | None = None) -> Design:
+        """Search for gains. `progress` is called with the share that is done and the best objective so far."""
+        with self._named():
+            return searched(self._family(search=True)[0], progress)
+
+    def verify(self) -> Design:
+        """Quantize and certify the controller that the file gives."""
+        with self._named():
+            return Design(self._given())
+
+    def _family(self, search: bool) -> tuple[Family, Floats | None]:
+        if search and self.plant is None:
+            raise ModelError("a search needs a [plant]. To check a controller by itself, use verify.")
+        return family_of(self._kind, self._file.controller, self._task, self._path.parent, search)
+
+    def _given(self) -> Assessment:
+        family, position = self._family(search=False)
+        assert position is not None
+        return assessed(family, position)
+
+    @contextmanager
+    def _named(self) -> Iterator[None]:
+        try:
+            yield
+        except ModelError as error:
+            raise ModelError(f"{self._path}: {error}") from None
+
+
+def _identifier(name: str | None, path: Path) -> str:
+    """The file's name serves if it gives none."""
+    if name is None:
+        stem = re.sub(r"[^A-Za-z0-9]+", "_", path.stem).strip("_")
+        return stem if stem[:1].isalpha() else "controller"
+    if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]{0,199}", name):
+        raise ModelError(f"name must be a C identifier (letters, digits and _, with no digit first), not {name!r:.60}.")
+    return name

@@ -1,0 +1,97 @@
+"""The terminal's summary of a design, with the baseline beside it."""
+
+import math
+import textwrap
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from bitloop._claims import at_most, claims
+from bitloop._design import Design
+
+_WIDTH = 100
+_SHARES = 4
+_LONGEST_GAIN = 40
+
+LABELS = {
+    "lqr": "LQR cost",
+    "lqg": "LQG cost",
+    "noise_gain": "Noise gain",
+    "phase_margin": "Phase margin (degrees)",
+    "gain_margin": "Gain margin",
+    "settling_time": "Settling time (s)",
+}
+
+
+def figure(value: float | None) -> str:
+    return "-" if value is None or math.isnan(value) else "infinite" if value == math.inf else f"{value:.5g}"
+
+
+def table(rows: Sequence[Sequence[str]]) -> list[str]:
+    """The first column to the left, and the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    cells = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows)
+    return [f"  {'   '.join(row)}".rstrip() for row in cells]
+
+
+def comparison(design: Design) -> list[list[str]]:
+    """A heading row, and then a row for each figure. The baseline's column comes first, if there is one."""
+    baseline = design.baseline
+    columns = [dict(_figures(each)) for each in ([baseline] if baseline else []) + [design]]
+    heading = ["", *(["LQR/LQG"] if baseline else []), "Result"]
+    return [heading, *([label, *(column.get(label, "-") for column in columns)] for label in columns[-1])]
+
+
+def _figures(design: Design) -> Iterator[tuple[str, str]]:
+    for key, value in design.costs.items():
+        if key != "radius":
+            yield LABELS.get(key, key.replace("_", " ").capitalize()), figure(value)
+    radius, controller = design.certificate.radius, design.controller
+    if design.costs:
+        yield "Certified radius", at_most(radius and radius.certified)
+    if radius:
+        yield "  floor, from the port words", f"{radius.floor:.3g}"
+        if attained := design.attained:
+            yield "  attained by the code", f"{attained.radius:.3g} ({attained.kind})"
+        yield "  by the paper's formula", figure(float(f"{design._assessment.paper_radius:.3g}"))
+    if design.objective is not None:
+        yield "Objective", figure(design.objective)
+    yield "State bytes", str(controller.state_bytes)
+    yield "Multiplies, adds", f"{controller.multiplies}, {controller.adds}"
+
+
+def gain_text(value: Any) -> str:
+    if isinstance(value, str) or value is None:
+        return str(value)
+    array = np.asarray(value, dtype=float)
+    if array.size > _LONGEST_GAIN:
+        return f"{' × '.join(map(str, array.shape))} numbers, in result.json"
+    rows = "; ".join(" ".join(f"{x:.6g}" for x in row) for row in np.atleast_2d(array))
+    return f"[{rows}]" if array.ndim else rows
+
+
+def summary(design: Design) -> str:
+    controller, certificate = design.controller, design.certificate
+    period = f", dt = {controller.dt:g} s" if controller.dt else ""
+    kind = design._assessment.family.kind
+    lines = [f"{controller.name}: {kind}, {controller.bits} bits, {controller.structure}{period}", ""]
+    lines += [*table(comparison(design)), ""]
+    gains = design.gains.get("gains", design.gains)
+    lines += _wrapped([f"{key} = {gain_text(value)}" for key, value in gains.items() if value is not None], "  ")
+    ports = (f"{name} {format}" for name, format in (controller.inputs | controller.outputs).items())
+    lines += [*_wrapped([f"Ports: {', '.join(ports)}"], "  "), "", *_wrapped(claims(certificate))]
+    if certificate.conditions:
+        lines += ["Conditions:", *_wrapped(certificate.conditions, "  - ")]
+    lines += _wrapped([f"Note: {note}" for note in certificate.notes])
+    if (radius := certificate.radius) and radius.budget:
+        shares = [f"{s.share / radius.certified:4.0%} {s.block}: {s.remedy}" for s in radius.budget[:_SHARES]]
+        lines += ["", "Largest shares of the radius, and what would shrink them:", *_wrapped(shares, "  ")]
+    return "\n".join(lines)
+
+
+def _wrapped(paragraphs: Sequence[str], indent: str = "") -> list[str]:
+    wrapper = textwrap.TextWrapper(
+        _WIDTH, indent, " " * (len(indent) + 2 * ("-" not in indent)), break_on_hyphens=False
+    )
+    return [line for paragraph in paragraphs for line in wrapper.wrap(paragraph)]
