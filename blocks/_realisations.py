@@ -1,0 +1,144 @@
+"""The ways to write a linear system, each as weighted sums of named signals."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from bitloop.blocks._diagram import Diagram
+from bitloop.blocks._observer import Matrix, numbered
+from bitloop.blocks._signals import Signal
+
+Terms = dict[str, float]
+"""A weighted sum: the coefficient of each signal."""
+Polynomial = Sequence[float]
+"""Coefficients of 1, z⁻¹, z⁻² and so on. A denominator starts with 1."""
+
+
+@dataclass
+class Realisation:
+    inputs: list[str]
+    words: dict[str, Terms] = field(default_factory=dict)
+    """Values of this sample, each after those that it reads."""
+    states: dict[str, Terms] = field(default_factory=dict)
+    """What each delay holds at the next sample."""
+    outputs: list[Terms] = field(default_factory=list)
+
+    def taps(self, source: str, count: int) -> list[str]:
+        """The signal and its last `count` values."""
+        line = [source, *(f"{source}_z{age}" for age in range(1, count + 1))]
+        self.states |= {older: {newer: 1.0} for newer, older in zip(line, line[1:], strict=False)}
+        return line
+
+    def add_direct(self, source: str, name: str, b: Polynomial, a: Polynomial) -> None:
+        """Direct form I. It shares the delays that `source` has already."""
+        forward, back = self.taps(source, len(b) - 1), self.taps(name, len(a) - 1)
+        self.words[name] = _terms(forward, b) | _terms(back[1:], [-each for each in a[1:]])
+
+    def add_states(self, sources: Sequence[str], A: Matrix, B: Matrix, C: Matrix, names: Sequence[str]) -> list[Terms]:
+        """Add x' = A x + B × sources, and give the rows of C x."""
+        for name, own, fed in zip(names, A, B, strict=True):
+            self.states[name] = _terms(names, own) | _terms(sources, fed)
+        return [_terms(names, row) for row in C]
+
+    def scaled(self, factors: Mapping[str, float]) -> "Realisation":
+        """The same system, with some words and states multiplied by factors. A plain delay follows its source."""
+        scale = dict(factors)
+        for name, terms in self.states.items():
+            if list(terms.values()) == [1.0]:
+                scale[name] = scale.get(next(iter(terms)), 1.0)
+
+        def rescaled(terms: Terms, factor: float) -> Terms:
+            return {source: value * (factor / scale.get(source, 1.0)) for source, value in terms.items()}
+
+        words, states = (
+            {name: rescaled(terms, scale.get(name, 1.0)) for name, terms in group.items()}
+            for group in (self.words, self.states)
+        )
+        return Realisation(self.inputs, words, states, [rescaled(terms, 1.0) for terms in self.outputs])
+
+    def diagram(
+        self,
+        name: str,
+        dt: float | None,
+        inputs: Sequence[Mapping[str, Any]],
+        states: Mapping[str, Mapping[str, Any]],
+        outputs: Sequence[Mapping[str, Any]],
+    ) -> Diagram:
+        """`inputs`, `states` and `outputs` hold the options of each, such as its range."""
+        diagram = Diagram(name, dt)
+        signals = {each: diagram.input(each, **options) for each, options in zip(self.inputs, inputs, strict=True)}
+        signals |= {each: diagram.delay(each, **states.get(each, {})) for each in self.states}
+
+        def total(terms: Terms, name: str) -> Signal:
+            parts = [
+                signals[source] if value == 1 else (value * signals[source]).named(f"{name}_from_{source}")
+                for source, value in terms.items()
+            ]
+            if len(parts) > 1:
+                return sum(parts[1:], parts[0]).named(name)
+            return parts[0] if parts else diagram.constant(0.0)
+
+        for each, terms in self.words.items():
+            signals[each] = total(terms, each)
+        for each, terms, options in zip(numbered("u", len(outputs)), self.outputs, outputs, strict=True):
+            diagram.output(each, total(terms, f"{each}_sum"), **options)
+        for each, terms in self.states.items():
+            signals[each].next = total(terms, f"{each}_next")
+        return diagram
+
+
+def direct_form_1(b: Polynomial, a: Polynomial) -> Realisation:
+    return cascade([(b, a)])
+
+
+def direct_form_2(b: Polynomial, a: Polynomial) -> Realisation:
+    form = Realisation(["e"])
+    form.add_direct("e", "w", [1.0], a)
+    form.outputs.append(_terms(form.taps("w", len(b) - 1), b))
+    return form
+
+
+def transposed_form_2(b: Polynomial, a: Polynomial) -> Realisation:
+    form, order = Realisation(["e"], outputs=[{"y": 1.0}]), max(len(b), len(a)) - 1
+    for k in range(order + 1):
+        terms = {f"s{k + 1}": 1.0} if k < order else {}
+        terms |= _terms(["e"], b[k : k + 1])
+        if k:
+            form.states[f"s{k}"] = terms | _terms(["y"], [-each for each in a[k : k + 1]])
+        else:
+            form.words["y"] = terms
+    return form
+
+
+def cascade(sections: Sequence[tuple[Polynomial, Polynomial]]) -> Realisation:
+    """Sections in direct form I, each of which shares its output's delays with the next."""
+    form, source = Realisation(["e"], outputs=[{"y": 1.0}]), "e"
+    for index, (b, a) in enumerate(sections, 1):
+        name = "y" if index == len(sections) else f"v{index}"
+        form.add_direct(source, name, b, a)
+        source = name
+    return form
+
+
+def state_space_form(A: Matrix, B: Matrix, C: Matrix, D: Matrix) -> Realisation:
+    form = Realisation(numbered("e", D.shape[1]))
+    rows = form.add_states(form.inputs, A, B, C, numbered("x", len(A)))
+    form.outputs = [terms | _terms(form.inputs, direct) for terms, direct in zip(rows, D, strict=True)]
+    return form
+
+
+def state_space_cascade(sections: Sequence[tuple[Matrix, Matrix, Matrix, Matrix]]) -> Realisation:
+    form, source = Realisation(["e"]), "e"
+    names = numbered("x", sum(len(A) for A, *_ in sections))
+    for index, (A, B, C, D) in enumerate(sections, 1):
+        (terms,) = form.add_states([source], A, B, C, names[len(form.states) :][: len(A)])
+        terms |= _terms([source], D[0])
+        if index == len(sections):
+            form.outputs.append(terms)
+        else:
+            form.words[source := f"v{index}"] = terms
+    return form
+
+
+def _terms(names: Sequence[str], values: Any) -> Terms:
+    return {name: float(value) for name, value in zip(names, values, strict=False) if value}

@@ -1,0 +1,173 @@
+"""Transfer functions and state-space systems as diagrams, in the form that suits fixed point best."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from bitloop.analysis._network import Loop
+from bitloop.blocks._arithmetic import Arithmetic
+from bitloop.blocks._diagram import Diagram
+from bitloop.blocks._errors import ModelError
+from bitloop.blocks._formats import Format
+from bitloop.blocks._functions import Wired, signal_among
+from bitloop.blocks._signals import Vector, elements
+from bitloop.sim._plant import as_plant, matrix
+from bitloop.synth._comparison import Comparison, compare
+from bitloop.synth._forms import Form, Options, Request
+from bitloop.synth._systems import Discrete, discretized
+
+Formats = Format | Sequence[Format | None] | None
+
+
+def realize(
+    system: Any,
+    *,
+    name: str = "filter",
+    dt: float | None = None,
+    input_range: Any = (-1, 1),
+    input_format: Formats = None,
+    output_format: Formats = None,
+    form: str = "auto",
+    method: str = "zoh",
+    bits: int = 16,
+) -> Diagram:
+    """Make a diagram of a linear filter or controller.
+
+    Parameters
+    ----------
+    system : python-control or SciPy system, or array of shape (n, 6)
+        A transfer function, zero-pole-gain or state-space system, or SciPy's second-order sections. Above second
+        order, a narrow filter is lost in its polynomials' floating point: give its roots or sections.
+    name : str
+    dt : float, optional
+        The sample time in seconds. A continuous system needs it.
+    input_range : (float, float), or one for each input
+        The values that the input takes. With None, it takes all that `input_format` holds.
+    input_format, output_format : Format or list of Format, optional
+        Pin the words of the ports.
+    form : {"auto", "state-space", "sos", "df1", "df2", "tdf2", "given"}
+        `state-space` is scaled first- and second-order modes, in cascade or in parallel, and suits slow poles. `sos`
+        is a scaled cascade of direct-form sections. `df1`, `df2` and `tdf2` are direct forms I, II and transposed II.
+        `given` keeps a state-space system's own matrices. `auto` takes the best of `compare_forms`.
+    method : {"zoh", "foh", "tustin", "matched", "backward", "euler"}
+        How a continuous system is sampled. Only `tustin` and `backward` take more zeros than poles.
+    bits : int
+        The word length at which forms are compared.
+
+    Returns
+    -------
+    Diagram
+        Its ports are `e` and `u`, or where there are several, `e_0`, `e_1`, … and `u_0`, `u_1`, …
+
+    Examples
+    --------
+    >>> from scipy import signal
+    >>> diagram = realize(signal.butter(2, 50, fs=48000, output="sos"), name="smooth")
+    """
+    discrete = discretized(system, dt, method)
+    return _diagram(_request(discrete, name, input_range, input_format, output_format), form, bits)
+
+
+def compare_forms(
+    system: Any,
+    *,
+    name: str = "filter",
+    dt: float | None = None,
+    input_range: Any = (-1, 1),
+    input_format: Formats = None,
+    output_format: Formats = None,
+    form: str = "auto",
+    method: str = "zoh",
+    bits: int = 16,
+    plant: Any = None,
+) -> Comparison:
+    """Quantize and certify a linear system in each form that suits it.
+
+    The best has the strongest overflow verdict, then the smallest certified error; within 5% of that, the least
+    state and the fewest multiplies. Where no form has a bound, as for an integrator with no plant, it is the
+    state-space form, which keeps a pole at z = 1 exact.
+
+    Parameters
+    ----------
+    system, name, dt, input_range, input_format, output_format, form, method, bits
+        As in `realize`.
+    plant : Plant, or python-control or SciPy system, optional
+        Closes the loop by negative feedback, so that forms are compared by their certified radius. A form whose
+        rounded coefficients distort the frequency response is then set aside.
+
+    Returns
+    -------
+    Comparison
+    """
+    if plant is not None and dt is None and not isinstance(period := getattr(plant, "dt", None), bool):
+        dt = period or None
+    discrete = discretized(system, dt, method)
+    loop = None if plant is None else Loop(as_plant(plant, discrete.dt))
+    request = _request(discrete, name, input_range, input_format, output_format, loop)
+    return compare(request.candidates(Form(form)), Arithmetic(bits), loop)[1]
+
+
+def linear_system(
+    x: Wired, system: Any, *, form: str = "auto", method: str = "zoh", bits: int = 16, name: str | None = None
+) -> Any:
+    """y = system × x, as a subsystem of the diagram of x.
+
+    Parameters
+    ----------
+    x : Signal or Vector
+        One signal for each input. A system with one input and one output acts on each element of a vector.
+    system, form, method, bits
+        As in `realize`. A continuous system is sampled at the diagram's `dt`.
+    name : str, optional
+        Names the subsystem.
+
+    Returns
+    -------
+    Signal or Vector
+    """
+    diagram = signal_among(x[0] if isinstance(x, Vector) else x).diagram
+    discrete = discretized(system, diagram.dt, method)
+    inner = _diagram(_request(discrete, "system", (-1, 1), None, None), form, bits)
+    if isinstance(x, Vector) and discrete.transfer:
+        group = name or diagram._fresh_group(inner.name)
+        return Vector(diagram.include(inner, each, name=f"{group}_{index}") for index, each in enumerate(x))
+    return diagram.include(inner, x, name=name)
+
+
+def choose_form(
+    system: Any,
+    *,
+    name: str,
+    dt: float | None,
+    method: str,
+    form: str,
+    inputs: Sequence[Options],
+    states: Sequence[Options] | Options | None,
+    outputs: Sequence[Options],
+    arithmetic: Arithmetic,
+    loop: Loop | None,
+) -> tuple[Diagram, Comparison]:
+    """`inputs`, `states` and `outputs` hold the options of each, such as its range. One mapping serves every state.
+
+    A state range makes `auto` keep a state-space system as it is given. In any other form, it serves only the states
+    that nothing else bounds.
+    """
+    described = states if states and any(states) else {}
+    request = Request(discretized(system, dt, method), name, inputs, described, outputs, loop)
+    return compare(request.candidates(Form(form)), arithmetic, loop)
+
+
+def _request(
+    system: Discrete, name: str, ranges: Any, input_format: Formats, output_format: Formats, loop: Loop | None = None
+) -> Request:
+    outputs, inputs = system.shape
+    spans = elements(None if ranges is None else matrix(ranges, "input_range", columns=2).tolist(), inputs)
+    formats = elements(input_format, inputs)
+    if ranges is None and not all(formats) and not loop:
+        raise ModelError("Give input_range or input_format: every guarantee rests on the values that the input takes.")
+    ports = [{"range": span, "format": format} for span, format in zip(spans, formats, strict=True)]
+    return Request(system, name, ports, {}, [{"format": each} for each in elements(output_format, outputs)], loop)
+
+
+def _diagram(request: Request, form: str, bits: int) -> Diagram:
+    candidates, arithmetic = request.candidates(Form(form)), Arithmetic(bits)
+    return candidates[0].diagram if len(candidates) == 1 else compare(candidates, arithmetic, None)[0]
