@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from bitloop._controller import FixedController, quantize
     from bitloop._design import Design
     from bitloop._problem import Problem
+    from bitloop._response import Response
+    from bitloop._simulation import monte_carlo, simulate
     from bitloop.analysis._certificate import Certificate
     from bitloop.analysis._witness import Witness
     from bitloop.blocks._block import Block
@@ -29,6 +31,8 @@ _HOMES = {
     "_controller": "FixedController quantize",
     "_design": "Design",
     "_problem": "Problem",
+    "_response": "Response",
+    "_simulation": "monte_carlo simulate",
     "analysis._certificate": "Certificate",
     "analysis._witness": "Witness",
     "blocks._block": "Block",
@@ -57,6 +61,7 @@ __all__ = [
     "Overflow",
     "Plant",
     "Problem",
+    "Response",
     "Rounding",
     "Signal",
     "ToolError",
@@ -73,10 +78,12 @@ __all__ = [
     "lookup",
     "maximum",
     "minimum",
+    "monte_carlo",
     "quantize",
     "rate_limiter",
     "realize",
     "saturate",
+    "simulate",
     "switch",
     "synthesize",
     "tune",

@@ -123,3 +123,9 @@ def as_controller(controller: object) -> FixedController:
         remedy = " Call quantize() on it first." if isinstance(controller, Diagram) else ""
         raise ModelError(f"A FixedController or a Design is needed, not a {type(controller).__name__}.{remedy}")
     return found
+
+
+def designed_for(controller: Any) -> Loop | None:
+    """The loop that a design was certified in, or that a controller was quantized for."""
+    loop: Loop | None = controller._quantized.loop if isinstance(controller, FixedController) else controller._task.loop
+    return loop

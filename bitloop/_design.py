@@ -115,6 +115,18 @@ class Design:
         loop = self._task.loop
         return range_witness(self.controller._program, loop if loop and loop.operating else None, block)
 
+    def plot_budget(self, *, figure: Any = None) -> Any:
+        """Plot each block's share of the radius, or else its one-step error. Returns the matplotlib figure."""
+        from bitloop._plots import plot_budget
+
+        return plot_budget(self, figure)
+
+    def plot_search(self, *, figure: Any = None) -> Any:
+        """Plot how the best objective fell during the search. Returns the matplotlib figure."""
+        from bitloop._plots import plot_search
+
+        return plot_search(self, figure)
+
     def to_dict(self) -> dict[str, Any]:
         """What `result.json` holds."""
         from bitloop._result import result_of

@@ -110,6 +110,14 @@ class Problem:
             raise ModelError("a search needs a [plant]. To check a controller by itself, use verify.")
         return family_of(self._kind, self._file.controller, self._task, self._path.parent, search)
 
+    def _controller(self) -> Assessment:
+        """The controller that the file gives, or if it gives no gains, the one that a search finds."""
+        table = self._file.controller
+        if self._kind in ("observer", "pid") and not (table and table.given().keys() & {"K", "L", "kp", "ki", "kd"}):
+            return self.synthesize()._assessment
+        with self._named():
+            return self._given()
+
     def _given(self) -> Assessment:
         family, position = self._family(search=False)
         assert position is not None

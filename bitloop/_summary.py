@@ -39,7 +39,7 @@ def comparison(design: Design) -> list[list[str]]:
     """A heading row, and then a row for each figure. The baseline's column comes first, if there is one."""
     baseline = design.baseline
     columns = [dict(_figures(each)) for each in ([baseline] if baseline else []) + [design]]
-    heading = ["", *(["LQR/LQG"] if baseline else []), "Result"]
+    heading = ["", *([design._assessment.family.baseline_name] if baseline else []), "Result"]
     return [heading, *([label, *(column.get(label, "-") for column in columns)] for label in columns[-1])]
 
 
@@ -71,14 +71,21 @@ def gain_text(value: Any) -> str:
     return f"[{rows}]" if array.ndim else rows
 
 
+def gain_lines(design: Design) -> list[str]:
+    gains = design.gains.get("gains", design.gains)
+    return [f"{key} = {gain_text(value)}" for key, value in gains.items() if value is not None]
+
+
+def headline(design: Design) -> str:
+    controller = design.controller
+    period = f", dt = {controller.dt:g} s" if controller.dt else ""
+    return f"{design._assessment.family.kind}, {controller.bits} bits, {controller.structure}{period}"
+
+
 def summary(design: Design) -> str:
     controller, certificate = design.controller, design.certificate
-    period = f", dt = {controller.dt:g} s" if controller.dt else ""
-    kind = design._assessment.family.kind
-    lines = [f"{controller.name}: {kind}, {controller.bits} bits, {controller.structure}{period}", ""]
-    lines += [*table(comparison(design)), ""]
-    gains = design.gains.get("gains", design.gains)
-    lines += _wrapped([f"{key} = {gain_text(value)}" for key, value in gains.items() if value is not None], "  ")
+    lines = [f"{controller.name}: {headline(design)}", "", *table(comparison(design)), ""]
+    lines += _wrapped(gain_lines(design), "  ")
     ports = (f"{name} {format}" for name, format in (controller.inputs | controller.outputs).items())
     lines += [*_wrapped([f"Ports: {', '.join(ports)}"], "  "), "", *_wrapped(claims(certificate))]
     if certificate.conditions:

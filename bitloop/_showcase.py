@@ -1,0 +1,70 @@
+"""A run that shows what a design's certificate means."""
+
+import math
+
+import numpy as np
+
+from bitloop._cosimulation import typical
+from bitloop._design import Design
+from bitloop._response import Response
+from bitloop._simulation import simulate
+from bitloop.analysis._linear_model import LinearModel
+from bitloop.blocks._program import Role
+from bitloop.sim._kernel import with_role
+from bitloop.sim._stimuli import declared_words
+
+_SHORTEST, _LONGEST = 120, 400_000
+_MOST_WORK = 2e8
+_LARGEST_MODEL = 400
+
+
+def showcase(design: Design) -> tuple[Response, str]:
+    """The run, and a sentence that says what it is."""
+    program, loop = design.controller._program, design._task.loop
+    if loop is None:
+        part = _settling(design, 1e-3)
+        ranges = [np.ldexp(declared_words(program, p), -program.format(p.operation).frac) for p in program.inputs]
+        rng = np.random.default_rng(0)
+        rows = [
+            np.concatenate(
+                [
+                    np.full(part, low + 0.75 * (high - low)),
+                    np.full(part, np.clip(0, low, high)),
+                    rng.uniform(low, high, part),
+                ]
+            )
+            for low, high in ranges
+        ]
+        caption = (
+            "The inputs step to three quarters of the way up their ranges, return to rest, and then take random values."
+        )
+        return simulate(design, np.reshape(rows, (len(rows), 3 * part)), steps=3 * part), caption
+    operating = loop.operating if loop.operating and np.any(loop.operating.x0) else typical(program, loop)
+    start = np.array(operating._sized(loop.plant)["x0"]) * np.where(loop.plant.C[0] < 0, -1, 1)
+    radius = design.certificate.radius
+    size = float(np.linalg.norm(loop.plant.C @ start))
+    steps = _settling(
+        design, min(radius.certified / size / 1000, 1e-3) if radius and radius.certified and size else 1e-3
+    )
+    external = {port.name: float(np.clip(0, *port.range or (0, 0))) for port in with_role(program, Role.EXTERNAL)}
+    for _ in range(1 if loop.operating else 6):  # with no conditions given, stay inside the assumed ranges
+        response = simulate(design, external or None, plant=loop.plant, steps=steps, initial_state=start)
+        if not response.overflows or radius is None:
+            break
+        start = start / 4
+    shown = ", ".join(f"{x:.3g}" for x in response._scenario.signals["x0"][:8]) + (", …" if len(start) > 8 else "")
+    return response, f"The loop starts from x = [{shown}], with no reference, disturbance or noise."
+
+
+def _settling(design: Design, shrink: float) -> int:
+    """About how many samples the slowest pole that decays needs to shrink by this factor."""
+    program, loop = design.controller._program, design._task.loop
+    if len(program.states) > _LARGEST_MODEL:
+        return max(_SHORTEST, min(len(program.states), int(_MOST_WORK / len(program.operations))))
+    A = LinearModel(program, loop.plant if loop else None).forms.arrays([], [])[0]
+    sizes = np.abs(np.linalg.eigvals(A)) if len(A) else np.zeros(0)
+    if sizes.max(initial=0) > 1 + 1e-7:
+        return int(np.clip(10 / math.log(sizes.max()), _SHORTEST, _LONGEST))
+    slowest = sizes[sizes < 1 - 1e-9].max(initial=0.1)
+    longest = min(_LONGEST, _MOST_WORK / (len(program.operations) + len(A) ** 2))
+    return int(max(min(1.3 * math.log(shrink) / math.log(slowest) + len(A), longest), _SHORTEST))

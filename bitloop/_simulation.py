@@ -1,0 +1,208 @@
+"""Running a controller: once, with every signal kept, or many times over with only the statistics."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bitloop._controller import as_controller, designed_for, loop_of
+from bitloop._response import Response, Scenario
+from bitloop.blocks._diagram import Diagram
+from bitloop.blocks._errors import ModelError
+from bitloop.blocks._files import nearest
+from bitloop.blocks._program import Port, Program, Role
+from bitloop.blocks._real import real_program
+from bitloop.sim import _montecarlo
+from bitloop.sim._kernel import with_role
+from bitloop.sim._loop import Trace, count, run_closed, run_open, source_sizes
+from bitloop.sim._montecarlo import MonteCarlo
+from bitloop.sim._plant import Matrix, Operating, Plant, as_plant
+
+
+def input_rows(program: Program, inputs: Any, steps: int | None = None, ports: Sequence[Port] | None = None) -> Matrix:
+    """A user's input signals as real values [input, sample]. They may come by name, and a number is a constant."""
+    names = [port.name for port in (program.inputs if ports is None else ports)]
+    if isinstance(inputs, Mapping):
+        if strays := [key for key in inputs if key not in names]:
+            hint = nearest(str(strays[0]), names) or f" Those to give are: {', '.join(names) or 'none'}."
+            raise ModelError(f"{strays[0]!r:.60} is not an input to give to {program.name}.{hint}")
+        if missing := [name for name in names if name not in inputs]:
+            raise ModelError(f"inputs has no values for {', '.join(missing)}.")
+        rows = [_array(inputs[name], f"The input {name}") for name in names]
+    elif inputs is None and names:
+        raise ModelError(f"Give inputs for {', '.join(names)}{'' if ports else ', or a plant to close the loop'}.")
+    else:
+        given = _array([] if inputs is None else inputs, "inputs")
+        rows = [given] * len(names) if given.ndim == 0 or (given.ndim == 1 and len(names) <= 1) else list(given)
+        if len(rows) != len(names):
+            raise ModelError(
+                f"inputs needs a row for each of {len(names)} inputs, with time on the last axis, "
+                f"but has shape {given.shape}."
+            )
+    lengths = {len(row) for row in rows if row.ndim} | ({steps} if steps is not None else set())
+    if not lengths:
+        raise ModelError("Give steps, as no input says how long the run is.")
+    if len(lengths) > 1 or 0 in lengths or any(row.ndim > 1 for row in rows):
+        wanted = f"{steps} samples" if steps else "one or more samples, as many as the others"
+        raise ModelError(f"Each input needs {wanted}, but their shapes are {', '.join(str(r.shape) for r in rows)}.")
+    (length,) = lengths
+    return np.array([np.broadcast_to(row, length) for row in rows]).reshape(len(rows), length)
+
+
+def _array(value: Any, what: str) -> Matrix:
+    """A copy, so that a later change to the user's array can't change a run that is worked out later."""
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise ModelError(f"{what} must be real numbers, in rows of one length.") from None
+    if not np.isfinite(array).all():
+        raise ModelError(f"{what} holds a value that is not finite.")
+    return array
+
+
+def simulate(
+    controller: Any,
+    inputs: Any = None,
+    *,
+    plant: Any = None,
+    steps: int | None = None,
+    timepts: Any = None,
+    initial_state: Any = None,
+    reference: Any = None,
+    disturbance: Any = None,
+    noise: Any = None,
+) -> Response:
+    """Run a controller, bit for bit as its C does, by itself or closed around a plant.
+
+    Parameters
+    ----------
+    controller : FixedController, Design or Diagram
+        A diagram runs in real numbers. For the others, the real-number run is the response's `real`.
+    inputs : array_like or dict, optional
+        Real values, as [input, sample] or by name. Each is rounded to its word, as by an ADC. With a plant, give only
+        the inputs whose role is "external".
+    plant : Plant, or python-control or SciPy system, optional
+        A linear one runs as compiled code. A nonlinear python-control one is integrated by SciPy between samples.
+        With no `inputs`, the default is the plant that the controller was designed for.
+    steps : int, optional
+    timepts : array_like, optional
+        Either gives the length of the run, where no signal does. The times must be those of the samples.
+    initial_state : array_like, optional
+        Of the plant.
+    reference, disturbance, noise : array_like, optional
+        Each is constant, as a number or one per signal, or is [signal, sample].
+    """
+    quantized = None if isinstance(controller, Diagram) else as_controller(controller)._quantized
+    schedule = quantized.schedule if quantized else controller._schedule()
+    program = quantized.program if quantized else real_program(schedule)
+    if plant is None and (inputs is None or initial_state is not None) and quantized:
+        loop = designed_for(controller)
+        plant = loop and loop.plant
+    named = {"x0": initial_state, "reference": reference, "disturbance": disturbance, "noise": noise}
+    signals = {
+        key: _array(value, key.replace("x0", "initial_state")) for key, value in named.items() if value is not None
+    }
+    nonlinear = hasattr(plant, "updfcn") and not hasattr(plant, "A")
+    plant = plant if plant is None or nonlinear else as_plant(plant, program.dt)
+    dt = plant.dt if isinstance(plant, Plant) else program.dt
+    steps = _steps(steps, timepts, dt)
+    if plant is None:
+        if signals:
+            raise ModelError(
+                f"{next(iter(signals)).replace('x0', 'initial_state')} belongs to a closed loop, so it needs a plant."
+            )
+        rows = input_rows(program, inputs, steps)
+        scenario = Scenario(
+            schedule, quantized, rows.shape[1], dt, None, {}, lambda each, _: run_open(each, rows, words=False)
+        )
+        return Response(scenario, program)
+    steps = steps if steps is not None else _longest(signals, program, plant)
+    external = with_role(program, Role.EXTERNAL)
+    if external or inputs is not None:
+        if not external:
+            raise ModelError('The plant feeds every input. Give a reference instead, or mark an input role="external".')
+        signals["external"] = input_rows(program, inputs, steps, external)
+        steps = signals["external"].shape[1]
+    if steps is None:
+        raise ModelError("Give steps or timepts, as no signal says how long the run is.")
+
+    def run(each: Program, states: bool) -> Trace:
+        if nonlinear:
+            from bitloop.sim._nonlinear_loop import run_nonlinear
+
+            return run_nonlinear(each, plant, steps, **signals)
+        return run_closed(each, plant, steps, record_x=states, **signals)
+
+    return Response(Scenario(schedule, quantized, steps, dt, plant, signals, run), program)
+
+
+def _steps(steps: int | None, timepts: Any, dt: float | None) -> int | None:
+    if timepts is None:
+        return None if steps is None else count(steps, "steps")
+    times = _array(timepts, "timepts")
+    if times.ndim != 1 or not len(times) or steps not in (None, len(times)):
+        raise ModelError("timepts must be a list with the time of each sample. Leave out steps if you give it.")
+    if not np.allclose(times, np.arange(len(times)) * (dt or 1.0), rtol=1e-9, atol=1e-6 * (dt or 1.0)):
+        raise ModelError(f"timepts must start at 0 and rise by the sample time, {dt or 1:g}.")
+    return len(times)
+
+
+def _longest(signals: Mapping[str, Matrix], program: Program, plant: Any) -> int | None:
+    """The length of the signals that vary. A flat list varies unless it has one value for each of several signals."""
+    sizes = source_sizes(program, plant) if isinstance(plant, Plant) else {}
+    outputs = len(program.sensors)
+    varying = (v for key, v in signals.items() if key != "x0" and (v.ndim > 1 or v.size > sizes.get(key, outputs)))
+    return max((values.shape[-1] for values in varying), default=None)
+
+
+def monte_carlo(
+    controller: Any,
+    plant: Any = None,
+    operating: Operating | None = None,
+    *,
+    steps: int,
+    runs: int = 1,
+    seed: int = 0,
+    executor: Any = None,
+    progress: Callable[[float], None] | None = None,
+) -> MonteCarlo:
+    """Run the closed loop many times, with each start, disturbance and noise drawn uniformly within `operating`.
+
+    The runs share vector lanes and all cores, and are bit for bit those of `simulate`. Memory doesn't grow with
+    `steps`, and the result doesn't depend on the number of workers.
+
+    Parameters
+    ----------
+    controller : FixedController or Design
+    plant, operating : optional
+        The defaults are those that the controller was designed for.
+    executor : concurrent.futures.Executor or Dask client, optional
+    progress : callable, optional
+        Called with the share that is done.
+
+    Returns
+    -------
+    MonteCarlo
+        With `overflows` (and `by_block`), `peak`, the largest ‖y‖₂ of any run, and `final`, the same over the last
+        tenth of the steps.
+    """
+    fixed = as_controller(controller)
+    known = designed_for(controller)
+    if plant is None and known:
+        plant, operating = known.plant, operating or known.operating
+    loop = loop_of(plant, fixed.dt, operating)
+    if loop is None or loop.operating is None:
+        raise ModelError("Monte Carlo runs need a plant, and operating conditions to draw from.")
+    report = progress and (lambda done, total: progress(done / total))
+    return _montecarlo.monte_carlo(
+        fixed._program,
+        loop.plant,
+        loop.operating,
+        steps=steps,
+        runs=runs,
+        seed=seed,
+        executor=executor,
+        progress=report,
+    )
