@@ -1,6 +1,7 @@
 """Discrete linear systems with exact or enclosed entries, and the ways between rationals, balls and floats."""
 
 import math
+import threading
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -17,6 +18,7 @@ Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
 
 _PRECISION = 256
+_PRECISION_IN_USE = threading.RLock()
 # Added to norms and error bounds, this outweighs whatever underflow can lose.
 FLOOR = 1e-100
 # Outweighs the rounding of a chain of up to 2²² sums and products of non-negative floats.
@@ -40,13 +42,17 @@ class System:
 
 @contextmanager
 def precise(bits: int = _PRECISION) -> Iterator[None]:
-    """Raise the working precision of balls to `bits`, and restore it afterwards."""
-    before = ctx.prec
-    ctx.prec = max(before, bits)
-    try:
-        yield
-    finally:
-        ctx.prec = before
+    """Raise the working precision of balls to `bits`, and restore it afterwards.
+
+    The whole process shares that precision, so threads take turns.
+    """
+    with _PRECISION_IN_USE:
+        before = ctx.prec
+        ctx.prec = max(before, bits)
+        try:
+            yield
+        finally:
+            ctx.prec = before
 
 
 def ball(x: Any) -> arb:

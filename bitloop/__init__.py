@@ -7,9 +7,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bitloop._api import synthesize, tune, verify
+    from bitloop._api import pareto, synthesize, tune, verify
     from bitloop._controller import FixedController, quantize
     from bitloop._design import Design
+    from bitloop._front import Front
     from bitloop._problem import Problem
     from bitloop._response import Response
     from bitloop._simulation import monte_carlo, simulate
@@ -22,14 +23,16 @@ if TYPE_CHECKING:
     from bitloop.blocks._expression import Expression
     from bitloop.blocks._formats import Format, Overflow, Rounding
     from bitloop.blocks._functions import cast, compare, dead_zone, gain, lookup, maximum, minimum, saturate, switch
+    from bitloop.blocks._pid import pid
     from bitloop.blocks._signals import Signal, Vector
     from bitloop.sim._plant import Operating, Plant
     from bitloop.synth._filters import compare_forms, linear_system, realize
 
 _HOMES = {
-    "_api": "synthesize tune verify",
+    "_api": "pareto synthesize tune verify",
     "_controller": "FixedController quantize",
     "_design": "Design",
+    "_front": "Front",
     "_problem": "Problem",
     "_response": "Response",
     "_simulation": "monte_carlo simulate",
@@ -42,6 +45,7 @@ _HOMES = {
     "blocks._expression": "Expression",
     "blocks._formats": "Format Overflow Rounding",
     "blocks._functions": "cast compare dead_zone gain lookup maximum minimum saturate switch",
+    "blocks._pid": "pid",
     "blocks._signals": "Signal Vector",
     "sim._plant": "Operating Plant",
     "synth._filters": "compare_forms linear_system realize",
@@ -56,6 +60,7 @@ __all__ = [
     "Expression",
     "FixedController",
     "Format",
+    "Front",
     "ModelError",
     "Operating",
     "Overflow",
@@ -79,6 +84,8 @@ __all__ = [
     "maximum",
     "minimum",
     "monte_carlo",
+    "pareto",
+    "pid",
     "quantize",
     "rate_limiter",
     "realize",

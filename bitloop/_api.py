@@ -8,6 +8,7 @@ import numpy as np
 
 from bitloop._controller import FixedController, as_controller
 from bitloop._design import Design
+from bitloop._front import Front
 from bitloop._problem import assessed, searched, task_of
 from bitloop.blocks._diagram import Diagram
 from bitloop.blocks._errors import ModelError
@@ -16,6 +17,7 @@ from bitloop.synth._assessment import Assessment
 from bitloop.synth._family import Family
 from bitloop.synth._given import Given
 from bitloop.synth._observers import Observers
+from bitloop.synth._pareto import pareto as pareto_front
 from bitloop.synth._task import Ports
 
 _PID_OPTIONS = ("limits", "integral_limits", "derivative_filter")
@@ -54,6 +56,7 @@ def synthesize(
     *,
     kind: str = "observer",
     progress: Callable[[float, float], None] | None = None,
+    executor: Any = None,
     **options: Any,
 ) -> Design:
     """Search for the gains that make control cost and rounding error small together.
@@ -66,6 +69,11 @@ def synthesize(
     kind : {"observer", "pid"}
     progress : callable, optional
         Called with the share that is done and the best objective so far. Ctrl-C keeps the best design so far.
+    executor : concurrent.futures executor or Dask client, optional
+        Runs the searches of several `seeds`, and the word lengths of ``bits="auto"``. The result is the same with any
+        number of workers. For other processes, `cost` must be picklable.
+    seeds : int
+        Take the best of this many searches.
     name : str
     operating : Operating
         Has ranges proved through the plant. Without it or any range, inputs and states are assumed in [−1, 1].
@@ -79,11 +87,41 @@ def synthesize(
         Any key of the problem file's [fixed], [cost] and [search], such as `bits`, `input_range`, `weights` and
         `seed`. A PID also takes `limits`, `integral_limits` and `derivative_filter`.
     """
-    return searched(family_for(plant, dt, kind, options), progress)
+    return searched(family_for(plant, dt, kind, options), progress, executor)
+
+
+def pareto(
+    plant: Any,
+    dt: float | None = None,
+    *,
+    points: int = 8,
+    kind: str | Diagram = "observer",
+    progress: Callable[[float, float], None] | None = None,
+    executor: Any = None,
+    **options: Any,
+) -> Front:
+    """Find designs that trade control cost against certified radius, none of which beats another in both.
+
+    Parameters
+    ----------
+    plant, dt, progress, executor, **options
+        As for `synthesize`. Every design meets `require`. Here `require.radius` only ends the front: the `auto`
+        structure keeps the smallest error, and doesn't give it up for cheaper code.
+    points : int
+        The most designs to return. There are fewer if there is little to trade.
+    kind : {"observer", "pid"} or Diagram
+        A diagram's tunable gains are searched, as by `tune`.
+    """
+    return Front(pareto_front(family_for(plant, dt, kind, options), points, progress, executor))
 
 
 def tune(
-    diagram: Diagram, plant: Any, *, progress: Callable[[float, float], None] | None = None, **options: Any
+    diagram: Diagram,
+    plant: Any,
+    *,
+    progress: Callable[[float, float], None] | None = None,
+    executor: Any = None,
+    **options: Any,
 ) -> Design:
     """Search for the values of a diagram's tunable gains. The options are those of `synthesize`.
 
@@ -91,11 +129,16 @@ def tune(
     """
     if not isinstance(diagram, Diagram):
         raise ModelError(f"tune() takes a Diagram, not a {type(diagram).__name__}.")
-    return searched(family_for(plant, None, diagram, options), progress)
+    return searched(family_for(plant, None, diagram, options), progress, executor)
 
 
 def verify(
-    controller: FixedController | Diagram, plant: Any = None, *, operating: Operating | None = None, **options: Any
+    controller: FixedController | Diagram,
+    plant: Any = None,
+    *,
+    operating: Operating | None = None,
+    executor: Any = None,
+    **options: Any,
 ) -> Design:
     """Prove what can be proved of a controller, by itself or closed around a plant.
 
@@ -106,13 +149,15 @@ def verify(
     plant : Plant, or python-control or SciPy system, optional
     operating : Operating, optional
         Both default to those that the controller was quantized with.
+    executor : concurrent.futures executor or Dask client, optional
+        Tries the word lengths of ``bits="auto"``.
     **options
         `require`, `additive`, `multiplicative` and `seed`, as for `synthesize`.
     """
     if isinstance(controller, Diagram):
         task = task_of(controller.name, plant, controller.dt, operating, False, options)
         _refuse_ports(task.ports)
-        return Design(assessed(Given(task, controller), np.zeros(0)))
+        return Design(assessed(Given(task, controller), np.zeros(0), executor))
     quantized = as_controller(controller)._quantized
     if settled := [key for key in options if key not in ("require", "additive", "multiplicative", "seed")]:
         raise ModelError(f"verify() takes no {settled[0]} for a controller that is already quantized.")

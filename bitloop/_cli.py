@@ -3,9 +3,9 @@
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -31,17 +31,20 @@ Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to."
 Paper = Annotated[
     bool, typer.Option("--paper", help="Use the paper's method: blockwise, truncation, its radius and swarm.")
 ]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Share the work among the workers of this Dask scheduler.")
+]
 
 
 @app.command()
-def synth(problem: ProblemPath, out: Out, paper: Paper = False) -> None:
+def synth(problem: ProblemPath, out: Out, paper: Paper = False, scheduler: Scheduler = None) -> None:
     """Search for gains, then do all that verify does."""
     from bitloop._problem import Problem
 
     _check_before_work(out)
     loaded = Problem(problem, paper=paper)
-    with progress_bar("Searching") as progress:
-        design = loaded.synthesize(progress=progress)
+    with executor_at(scheduler) as executor, progress_bar("Searching") as progress:
+        design = loaded.synthesize(progress=progress, executor=executor)
     _deliver(design, out)
 
 
@@ -75,6 +78,12 @@ def _check_before_work(out: Path) -> None:
 
     check_folder(out)
     find_compiler()
+
+
+def executor_at(scheduler: str | None) -> AbstractContextManager[Any]:
+    from bitloop.sim._workers import connect
+
+    return nullcontext() if scheduler is None else connect(scheduler)
 
 
 def _deliver(design: "Design", out: Path) -> None:
@@ -138,3 +147,6 @@ def main() -> None:
     except BitloopError as error:
         say(f"Error: {error}", error=True)
         sys.exit(BAD_INPUT)
+
+
+import bitloop._cli_search  # noqa: E402, F401  # adds its command to `app`

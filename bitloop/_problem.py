@@ -11,6 +11,7 @@ from typing import Any
 from bitloop import _problem_file
 from bitloop._controller import loop_of
 from bitloop._design import Design
+from bitloop._front import Front
 from bitloop._kinds import family_of, kind_of, plant_of
 from bitloop.analysis._system import Floats
 from bitloop.blocks._arithmetic import Arithmetic
@@ -20,7 +21,9 @@ from bitloop.blocks._files import nearest
 from bitloop.sim._plant import Operating
 from bitloop.synth._assessment import Assessment, assess
 from bitloop.synth._family import Family
-from bitloop.synth._synthesis import synthesize
+from bitloop.synth._pareto import pareto
+from bitloop.synth._searches import retasked, synthesize_seeds
+from bitloop.synth._shortest import assess_shortest, synthesize_shortest
 from bitloop.synth._task import Goals, Ports, Task
 
 _PAPER = {"structure": "blockwise", "rounding": "floor"}
@@ -34,7 +37,7 @@ def task_of(
     groups = [
         _ARITHMETIC,
         *([field.name for field in fields(group)] for group in (Ports, Goals)),
-        ("seed", "evaluations"),
+        ("seed", "seeds", "evaluations"),
     ]
     known = [key for group in groups for key in group]
     if unknown := [key for key in options if key not in known]:
@@ -51,20 +54,13 @@ def task_of(
     return Task(name, dt, loop, Arithmetic(**arithmetic), shortest, Ports(**ports), Goals(**goals), paper, **search)
 
 
-def searched(family: Family, progress: Callable[[float, float], None] | None = None) -> Design:
-    if family.task.shortest:
-        from bitloop.synth._shortest import synthesize_shortest
-
-        return Design(*synthesize_shortest(family, progress))
-    return Design(*synthesize(family, progress))
+def searched(family: Family, progress: Callable[[float, float], None] | None = None, executor: Any = None) -> Design:
+    search = synthesize_shortest if family.task.shortest else synthesize_seeds
+    return Design(*search(family, progress, executor))
 
 
-def assessed(family: Family, position: Floats) -> Assessment:
-    if family.task.shortest:
-        from bitloop.synth._shortest import assess_shortest
-
-        return assess_shortest(family, position)
-    return assess(family, position)
+def assessed(family: Family, position: Floats, executor: Any = None) -> Assessment:
+    return assess_shortest(family, position, executor) if family.task.shortest else assess(family, position)
 
 
 class Problem:
@@ -95,15 +91,25 @@ class Problem:
             self._task = task_of(name, self.plant, content.dt, self.operating, paper, options)
             self._kind = kind_of(content.controller)
 
-    def synthesize(self, *, progress: Callable[[float, float], None] | None = None) -> Design:
-        """Search for gains. `progress` is called with the share that is done and the best objective so far."""
+    def synthesize(
+        self, *, seeds: int | None = None, progress: Callable[[float, float], None] | None = None, executor: Any = None
+    ) -> Design:
+        """Search for gains. The arguments are those of `bitloop.synthesize`, and `seeds` overrides the file's."""
         with self._named():
-            return searched(self._family(search=True)[0], progress)
+            family = self._family(search=True)[0]
+            return searched(family if seeds is None else retasked(family, seeds=seeds), progress, executor)
 
-    def verify(self) -> Design:
-        """Quantize and certify the controller that the file gives."""
+    def pareto(
+        self, *, points: int = 8, progress: Callable[[float, float], None] | None = None, executor: Any = None
+    ) -> Front:
+        """Trade control cost against radius. The arguments are those of `bitloop.pareto`."""
         with self._named():
-            return Design(self._given())
+            return Front(pareto(self._family(search=True)[0], points, progress, executor))
+
+    def verify(self, *, executor: Any = None) -> Design:
+        """Quantize and certify the controller that the file gives. With bits = "auto", `executor` tries the words."""
+        with self._named():
+            return Design(self._given(executor))
 
     def _family(self, search: bool) -> tuple[Family, Floats | None]:
         if search and self.plant is None:
@@ -118,10 +124,10 @@ class Problem:
         with self._named():
             return self._given()
 
-    def _given(self) -> Assessment:
+    def _given(self, executor: Any = None) -> Assessment:
         family, position = self._family(search=False)
         assert position is not None
-        return assessed(family, position)
+        return assessed(family, position, executor)
 
     @contextmanager
     def _named(self) -> Iterator[None]:

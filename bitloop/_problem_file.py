@@ -174,6 +174,7 @@ class RequireTable(Table):
 
 class SearchTable(Table):
     seed: Whole = 0
+    seeds: Whole = 1
     evaluations: Whole = None
     error_model: Word = "certified"
 

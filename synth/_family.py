@@ -14,6 +14,7 @@ from bitloop.blocks._errors import ModelError
 from bitloop.blocks._numbers import Number
 from bitloop.blocks._schedule import Schedule
 from bitloop.synth._closed_loop import ClosedLoop, closed_loop
+from bitloop.synth._step import step_response
 from bitloop.synth._task import Task
 
 Costs = dict[str, Number]
@@ -24,8 +25,10 @@ class Family(ABC):
     """A *position* is a flat array of a controller's gains, and `positions` has one in each row."""
 
     kind: str
+    baseline_name = "LQR/LQG"
     has_baseline = False
     """Whether `start` is the design that the objective is relative to."""
+    baseline_name = "LQR/LQG"
 
     def __init__(self, task: Task) -> None:
         self.task = task
@@ -82,6 +85,9 @@ class Family(ABC):
         goals = self.task.goals
         costs = self.own_costs(positions, loop)
         costs["noise_gain"] = l2_gain(*loop.between(("disturbance", "noise")))
+        if "peak" not in costs and goals.require.keys() & {"settling_time", "peak"}:
+            step = step_response(loop)
+            costs |= {"settling_time": step.settling_time, "peak": step.peak}
         if goals.uncertain:
             # By the small-gain theorem, the loop stays stable with any such plant while this is below 1.
             paths = ((goals.additive, "u"), (goals.multiplicative, "y"))
@@ -90,10 +96,11 @@ class Family(ABC):
 
     def total(self, positions: Floats, costs: Costs, base: Costs) -> Number | None:
         """The whole objective, with the terms for uncertainty and the user's own."""
-        goals = self.task.goals
-        if (value := self.objective(costs, base)) is None:
+        goals, price = self.task.goals, self.task.price
+        own = costs if price is None else costs | {"error": np.zeros_like(costs["error"])}
+        if (value := self.objective(own, base)) is None:
             return None
-        value = value + costs.get("uncertainty", 0.0)
+        value = value + costs.get("uncertainty", 0.0) + (price * costs["error"] if price else 0.0)
         if goals.cost:
             rows = ({key: float(values[k]) for key, values in costs.items()} for k in range(len(positions)))
             value = value + np.array([self._own_term(*each) for each in zip(positions, rows, strict=True)])

@@ -135,13 +135,17 @@ class Task:
     goals: Goals = field(default_factory=Goals)
     paper_swarm: bool = False
     seed: int = 0
+    seeds: int = 1
+    """How many searches to take the best of. Their seeds count up from `seed`."""
     evaluations: int | None = None
+    price: float | None = None
+    """What a unit of error adds to the objective, in place of the family's own error term."""
 
     def __post_init__(self) -> None:
-        for key, least, most in (("seed", 0, 2**63 - 1), ("evaluations", 1, _MOST_EVALUATIONS)):
+        for key, least, most in (("seed", 0, 2**63 - 1), ("seeds", 1, 1000), ("evaluations", 1, _MOST_EVALUATIONS)):
             value = getattr(self, key)
             whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
-            if not (whole and least <= value <= most) and (value is not None or key == "seed"):
+            if not (whole and least <= value <= most) and (value is not None or key != "evaluations"):
                 raise ModelError(f"{key} must be a whole number from {least} to {most:,}, not {value!r:.60}.")
         if self.shortest and "radius" not in self.goals.require:
             raise ModelError('bits = "auto" finds the fewest bits that meet require.radius, so that must be given.')

@@ -7,8 +7,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from flint import arb, arb_mat, arb_poly, ctx, fmpq, fmpq_mat, fmpq_poly
+from flint import arb, arb_mat, arb_poly, fmpq, fmpq_mat, fmpq_poly
 
+from bitloop.analysis._system import precise
 from bitloop.blocks._errors import ModelError
 from bitloop.blocks._formats import Choice
 from bitloop.blocks._numbers import LARGEST
@@ -52,7 +53,7 @@ def with_roots(roots: Iterable[complex]) -> Any:
 
 def roots_of(poly: Any) -> list[complex]:
     """Each as often as it occurs. Real roots are exactly real, and the others are exactly conjugate."""
-    with ctx.workprec(80):
+    with precise(80):
         found = [complex(root) for root, count in poly.complex_roots() for _ in range(count)] if poly else []
     upper = [root for root in found if root.imag > 0]
     return [root for root in found if not root.imag] + upper + [root.conjugate() for root in upper]
@@ -169,7 +170,7 @@ def _held(num: Any, den: Any) -> Any:
     """The numerator under a zero-order hold: the sampled denominator times the pulse response. Much of it cancels."""
     order = den.degree()
     direct, rest = divmod(num, den)
-    with ctx.workprec(256 + 48 * order):
+    with precise(256 + 48 * order):
         augmented = arb_mat(order + 1, order + 1)
         for k in range(order):
             augmented[k, k + 1] = 1

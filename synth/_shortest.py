@@ -1,0 +1,166 @@
+"""The fewest bits that are certified to meet `require.radius`.
+
+A longer word rounds the coefficients differently, and may do worse. So every shorter word is tried, not a bisection.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+from bitloop.analysis._quantize import radius_of
+from bitloop.analysis._radius import Radius
+from bitloop.analysis._ranges import nonlinear_operations
+from bitloop.analysis._system import Floats
+from bitloop.blocks._errors import ModelError
+from bitloop.blocks._formats import WORD_BITS
+from bitloop.sim._workers import spread
+from bitloop.synth._assessment import Assessment, assess
+from bitloop.synth._family import Family
+from bitloop.synth._searches import Found, Job, best_of, doubt, retasked, search_all, stage, summed
+from bitloop.synth._swarm import Progress
+from bitloop.synth._synthesis import Synthesis
+
+_FEWEST_BITS = 2
+_LEAP = 4
+"""A search this many bits short can't meet the limit as a rule, and so spends all that it has on the radius."""
+
+
+class _Trial(NamedTuple):
+    """One controller at one word length. The lesser trial is the better."""
+
+    excess: float
+    """The radius if it is over the limit, and else zero."""
+    doubt: int
+    bits: int
+
+
+class _Attempt(Assessment):
+    """The nearest miss, when no word is long enough."""
+
+    @property
+    def failures(self) -> list[str]:
+        radius, task = self.certificate.radius, self.family.task
+        said = f"No word length up to {WORD_BITS} bits meets require.radius. {task.arithmetic.bits} bits come nearest."
+        if radius and radius.floor > task.goals.require["radius"]:
+            program = self.quantized.program
+            ports = (*program.sensors, *program.outputs)
+            words = ", ".join(f"{port.name} has {program.format(port.operation).bits} bits" for port in ports)
+            said += (
+                f" The port words are the cause ({words}): rounding to them gives a floor of {radius.floor:.3g}."
+                " Lengthen them, or narrow their ranges."
+            )
+        return [*super().failures, said]
+
+
+def assess_shortest(family: Family, position: Floats, executor: Any = None) -> Assessment:
+    """These gains in the shortest word that will do, or else in the one that comes nearest."""
+    _check_ports(family)
+    return _assessed(family, position, _sweep(family, position, executor))
+
+
+def synthesize_shortest(family: Family, progress: Progress | None = None, executor: Any = None) -> Synthesis:
+    """Search below the shortest word so far, and sweep the gains that each search finds, until none does better."""
+    _check_ports(family)
+    (champion,) = searches = search_all([Job(_at(family, WORD_BITS))], stage(progress, 0.0, 0.1), executor)
+    trial, done = _sweep(family, champion.position, executor), 0.1
+    tried: dict[int, list[Found]] = {WORD_BITS: [champion]}
+
+    def search(lengths: Sequence[tuple[int, bool]], share: float) -> list[Found]:
+        """Each is a word length, and whether to start from the champion too."""
+        nonlocal done
+        if any(found.search.interrupted for found in searches):
+            return []
+        jobs = [Job(_at(family, bits), [champion.position] * warm) for bits, warm in lengths]
+        results = search_all(jobs, stage(progress, done, done := done + (1 - done) * share), executor)
+        for (bits, _), found in zip(lengths, results, strict=False):
+            tried.setdefault(bits, []).append(found)
+        searches.extend(results)
+        return results
+
+    # Where the gains miss another limit at the longest word, fewer bits are no help.
+    lawful = _meets_other_limits(family, champion.position, WORD_BITS)
+    while lawful and not trial.excess and trial.bits > _FEWEST_BITS:
+        before, shorter = trial, trial.bits - 1
+        lengths = [(shorter, True), (max(trial.bits - _LEAP, _FEWEST_BITS), True)]
+        for found in search([(shorter, False), *dict.fromkeys(lengths)], 0.5):
+            rival = min(
+                _scan(family, found.position, range(_FEWEST_BITS, trial.bits), trial.doubt, executor), default=trial
+            )
+            if rival < trial and _meets_other_limits(family, found.position, rival.bits):
+                champion, trial = found, rival
+        if trial == before:
+            break
+    if not trial.excess:
+        # The champion may have given up control cost for a radius that this word doesn't need.
+        search([(trial.bits, True)], 1.0)
+        tuned = best_of([*tried[trial.bits]]) if trial.bits in tried else champion
+        if _trial(family, tuned.position, trial.bits) <= trial and (
+            not lawful or _meets_other_limits(family, tuned.position, trial.bits)
+        ):
+            shorter_still = _scan(family, tuned.position, range(_FEWEST_BITS, trial.bits), trial.doubt, executor)
+            champion, trial = tuned, min([trial, *shorter_still])
+    return Synthesis(_assessed(family, champion.position, trial), summed(champion.search, searches))
+
+
+def _check_ports(family: Family) -> None:
+    for side in ("input", "output"):
+        ports = family.task.ports
+        if getattr(ports, f"{side}_frac") is not None and getattr(ports, f"{side}_bits") is None:
+            raise ModelError(
+                f'With bits = "auto", {side}_frac needs {side}_bits: without it the port would have the length of the '
+                "word, and each bit saved would halve its range."
+            )
+
+
+def _at(family: Family, bits: int) -> Family:
+    return retasked(family, shortest=False, arithmetic=replace(family.task.arithmetic, bits=bits))
+
+
+def _assessed(family: Family, position: Floats, trial: _Trial) -> Assessment:
+    found = assess(_at(family, trial.bits), position)
+    return _Attempt(found.family, position, found.quantized) if trial.excess else found
+
+
+def _meets_other_limits(family: Family, position: Floats, bits: int) -> bool:
+    others = set(family.task.goals.require) - {"radius"}
+    return not others or not any(miss.name in others for miss in assess(_at(family, bits), position).misses)
+
+
+def _sweep(family: Family, position: Floats, executor: Any) -> _Trial:
+    """The longest word shows how much doubt about overflow no bits will mend."""
+    longest = assess(_at(family, WORD_BITS), position)
+    shorter = _scan(family, position, range(_FEWEST_BITS, WORD_BITS), doubt(longest), executor)
+    return min([_judged(longest), *shorter])
+
+
+def _scan(family: Family, position: Floats, lengths: range, allowed: int, executor: Any) -> list[_Trial]:
+    """The trials up to the first that meets the limit with no more doubt than is `allowed`."""
+    one = partial(_trial, retasked(family), position)
+    trials = []
+    for trial in map(one, lengths) if executor is None else spread(one, lengths, executor):
+        if not trial.excess and trial.doubt <= allowed:
+            return [trial]
+        trials.append(trial)
+    return trials
+
+
+def _trial(family: Family, position: Floats, bits: int) -> _Trial:
+    try:
+        found = assess(_at(family, bits), position)
+    except ModelError:  # the longest word has shown that the problem is sound, so this one is too short for something
+        return _Trial(math.inf, 3, bits)
+    quantized, task = found.quantized, family.task
+    if task.loop and not nonlinear_operations(quantized.program):
+        # The radius alone is much quicker than the verdict, which may have to look for a witness.
+        radius = radius_of(quantized.program, task.loop, quantized.ranges)
+        size = radius.certified if isinstance(radius, Radius) else math.inf
+        if size > task.goals.require["radius"]:
+            return _Trial(size, 3, bits)
+    return _judged(found)
+
+
+def _judged(found: Assessment) -> _Trial:
+    met = found.radius <= found.family.task.goals.require["radius"]
+    return _Trial(0.0 if met else found.radius, doubt(found), found.quantized.arithmetic.bits)
