@@ -28,7 +28,6 @@ class Family(ABC):
     baseline_name = "LQR/LQG"
     has_baseline = False
     """Whether `start` is the design that the objective is relative to."""
-    baseline_name = "LQR/LQG"
 
     def __init__(self, task: Task) -> None:
         self.task = task
