@@ -95,7 +95,9 @@ def _verdict(quantized: Quantized, loop: Loop | None, model: LinearModel) -> tup
     # Any input that keeps its sign fills an integrator. That is no news, unless the user chose its word.
     unbounded = unbounded_delays(quantized, None) if not loop and model.stability == "marginal" else ()
     integrates = unbounded and not any(quantized.schedule.blocks[name].format for name in unbounded)
-    if (closed or not (loop or integrates)) and (witness := find_overflow(program, closed, ranges.overflowing)):
+    references = ranges.fed.difference(port.operation for port in program.sensors)  # a witness keeps these in range
+    suspects = {index: values for index, values in ranges.overflowing.items() if index not in references}
+    if (closed or not (loop or integrates)) and (witness := find_overflow(program, closed, suspects)):
         return "violated", prove(closed, {}), witness
     for through in (closed, None) if closed and declared else ():
         if not (trusting := prove(through, declared)).overflowing:

@@ -27,7 +27,7 @@ from bitloop.blocks._sites import Sites
 
 UNIT: Interval = (-1.0, 1.0)
 _WIDENINGS = 8
-_TRUSTED_BITS = 20
+_TRUSTED_BITS = 10
 
 
 @dataclass(frozen=True)
@@ -47,9 +47,8 @@ def estimate(schedule: Schedule, loop: Loop | None, fallback: Mapping[str, Inter
     assumed = declared_states(schedule)
     loop = loop if loop and loop.operating else None
     fallback = fallback or {port.name: UNIT for port in program.inputs if loop and port.role is not Role.EXTERNAL}
-    unread = {
-        port.operation: fallback[port.name] for port in program.inputs if port.name in fallback and not port.range
-    }
+    unranged = (port for port in program.inputs if not port.range)
+    unread = {port.operation: fallback[port.name] for port in unranged if port.name in fallback}
 
     def prove(assumed: Mapping[str, Interval]) -> Ranges:
         if loop:
@@ -74,7 +73,7 @@ def estimate(schedule: Schedule, loop: Loop | None, fallback: Mapping[str, Inter
 
 
 def _shaved(end: float) -> float:
-    """Without the proof's floating-point margin, which would cost a range that ends at −1 a whole bit."""
+    """Without the proof's own slack, which would cost a range that ends at −1 a whole bit."""
     mantissa, exponent = math.frexp(end)
     return math.ldexp(math.trunc(math.ldexp(mantissa, _TRUSTED_BITS)), exponent - _TRUSTED_BITS)
 

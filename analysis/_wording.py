@@ -51,7 +51,7 @@ class Wording:
 
     def _remedy_for(self, is_input: bool) -> str:
         if self.model.stability == "unstable" and not self.ranges.saturating:
-            return f"The {self._subject} is unstable, so no format is wide enough."
+            return f"The {self._subject} is unstable with its rounded coefficients: check the gains, or use more bits."
         if is_input:
             return "Widen that range, or narrow the operating conditions."
         return "Give it a wider range or format, or limit it with saturate()."
@@ -69,8 +69,11 @@ class Wording:
 
     def _cause(self) -> tuple[str, str]:
         loop, model, limits = self.loop, self.model, self._limits
+        inputs = self.quantized.program.inputs
         if loop and model.stability == "unstable":
             return "the loop is unstable with its rounded coefficients", "Check the gains, or use more bits"
+        if any(port.role is Role.REFERENCE and port.operation in self.ranges.overflowing for port in inputs):
+            return "the operating conditions allow a reference beyond its input's range", "Make the two agree"
         if model.nonlinear:
             cause = f"a feedback loop passes through {_named('nonlinear block', model.nonlinear)}"
             return cause, "Clamp the states of that loop with saturate(), or declare their ranges"
@@ -117,7 +120,7 @@ class Wording:
             found.append("The radius is for a reference of zero.")
         if ranges.overflowing:
             found.append(
-                "The radius holds only if no word overflows and no input leaves its range. That is not proved."
+                "The radius holds only if no word overflows or goes out of range. That is not proved."
             )
         if self._limits:
             stops = "stops" if len(self._limits) == 1 else "stop"
@@ -144,7 +147,8 @@ class Wording:
         if model.stability == "marginal":
             found += self._drift()
         if isinstance(radius, Radius):
-            if blocks := [program.operations[index].block for index in nonlinear_operations(program)]:
+            nonlinear = {program.operations[index].block for index in nonlinear_operations(program)}
+            if blocks := [share.block for share in radius.budget if share.block in nonlinear]:
                 found.append(f"The radius counts the whole range of {_named('nonlinear block', blocks)} as error.")
             widest = max(float(magnitude(_span_of(program, port))) for port in program.sensors)
             if radius.certified > widest and not self.ranges.closed:
