@@ -202,6 +202,18 @@ class Diagram:
 
         return load(path)
 
+    def to_svg(self) -> str:
+        """A picture of the diagram, as the text of an SVG file. A large diagram is drawn in less detail."""
+        from bitloop.blocks._drawing import draw
+
+        return draw(self._schedule())
+
+    def _repr_svg_(self) -> str | None:
+        try:
+            return self.to_svg()
+        except ModelError:  # a notebook then shows an unfinished diagram by its repr
+            return None
+
     def _several(self, blocks: Any, name: str | None, size: int | None) -> Signal | Vector:
         if size is None:
             return self.add(elements(blocks, 1)[0], name=name)

@@ -46,7 +46,7 @@ def read_text(path: FilePath, what: str, limit: int) -> str:
         with suppress(UnicodeDecodeError):
             if not _BINARY.search(text := data.decode(encoding)):
                 return re.sub("\r\r?\n|\r", "\n", text.lstrip("\ufeff"))
-    raise ModelError(f"{cannot}: it is not text. Save it as plain text in UTF-8.")
+    raise ModelError(f"{cannot}: it is not text, or not in one encoding that bitloop knows. Save it as UTF-8.")
 
 
 def write_text(path: FilePath, text: str) -> None:
@@ -118,7 +118,8 @@ def _encodings(data: bytes) -> tuple[str, ...]:
     even, odd = start[0::2].count(0), start[1::2].count(0)
     if abs(even - odd) > len(start) / 8:  # in UTF-16, each ASCII character has a zero byte, always on the same side
         return ("utf-16-le" if odd > even else "utf-16-be",)
-    return "utf-8", "cp1252"
+    partly_utf8 = not data.decode(errors="ignore").isascii()  # Windows-1252 would then garble it without a word
+    return ("utf-8",) if partly_utf8 else ("cp1252",)
 
 
 def _replace(target: Path, data: bytes, exists: bool) -> None:

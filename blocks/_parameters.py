@@ -4,7 +4,7 @@ A tuple is a list, a format is {"signed", "bits", "frac"}, and an infinite numbe
 """
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import MISSING, Field, asdict, dataclass, fields
 from enum import StrEnum
 from functools import cache
@@ -17,6 +17,8 @@ from bitloop.blocks._block import KINDS, Block
 from bitloop.blocks._errors import ModelError
 from bitloop.blocks._files import nearest
 from bitloop.blocks._formats import Format
+
+_Declared = tuple[dict[str, Field[Any]], dict[str, Any], list[str]]
 
 MOST_DIGITS = 100
 _DEEPEST_TUPLE = 8
@@ -105,8 +107,7 @@ def block_from(cls: type[Block], parameters: object) -> Block:
         raise ModelError(f"{cls.__name__} refuses these parameters: {error!r:.200}") from error
 
 
-@cache
-def _declared(cls: type[Block]) -> tuple[dict[str, Field[Any]], dict[str, Any], list[str]]:
+def _inspected(cls: type[Block]) -> _Declared:
     """The fields with the block's own first, their types, and the names of those that have no default."""
     declared = {field.name: field for field in sorted(fields(cls), key=lambda field: bool(field.kw_only)) if field.init}
     try:
@@ -114,6 +115,9 @@ def _declared(cls: type[Block]) -> tuple[dict[str, Field[Any]], dict[str, Any], 
     except (NameError, TypeError):
         hints = {name: field.type for name, field in declared.items()}
     return declared, hints, [name for name, field in declared.items() if field.default is field.default_factory]
+
+
+_declared: Callable[[type[Block]], _Declared] = cache(_inspected)
 
 
 def _encoded_fields(block: Block) -> dict[str, Any]:
