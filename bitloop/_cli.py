@@ -149,4 +149,5 @@ def main() -> None:
         sys.exit(BAD_INPUT)
 
 
-import bitloop._cli_search  # noqa: E402, F401  # adds its command to `app`
+import bitloop._cli_search  # noqa: E402  # adds its command to `app`
+import bitloop._cli_simulate  # noqa: E402, F401
