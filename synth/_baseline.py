@@ -32,6 +32,25 @@ def lqg_gain(plant: Plant, QN: Matrix, RN: Matrix) -> Matrix:
     raise ModelError("No LQG gain was found: the plant is too close to being not detectable. Try another dt.")
 
 
+def reweighted_gains(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> Matrix:
+    """The stabilising gains for a batch of weights, leaving out any that doubling doesn't find."""
+    try:
+        with np.errstate(all="ignore"):
+            gains = _gain(A, B, R, _doubling(A, B, Q, R))
+    except np.linalg.LinAlgError:
+        return np.zeros((0, *B.T.shape))
+    gains = gains[np.isfinite(gains).all(axis=(1, 2))]
+    return np.asarray(gains[_stabilises(A, B, gains)])
+
+
+def _gain(A: Matrix, B: Matrix, R: Matrix, X: Matrix) -> Matrix:
+    return np.asarray(np.linalg.solve(R + B.T @ X @ B, B.T @ X @ A), dtype=float)
+
+
+def _stabilises(A: Matrix, B: Matrix, gain: Matrix) -> np.ndarray:
+    return np.asarray(np.abs(np.linalg.eigvals(A - B @ gain)).max(axis=-1) < 1 - 1e-12)
+
+
 def _optimal(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> Matrix | None:
     """The stabilising gain of the Riccati equation. Doubling takes over where SciPy's QZ method gives up."""
     from scipy.linalg import solve_discrete_are
@@ -39,10 +58,9 @@ def _optimal(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> Matrix | None:
     for solve in (solve_discrete_are, _doubling):
         try:
             with np.errstate(all="ignore"):
-                X = solve(A, B, (Q + Q.T) / 2, R)
-                gain = np.linalg.solve(R + B.T @ X @ B, B.T @ X @ A)
-                if np.abs(np.linalg.eigvals(A - B @ gain)).max() < 1 - 1e-12:
-                    return np.asarray(gain, dtype=float)
+                gain = _gain(A, B, R, solve(A, B, (Q + Q.T) / 2, R))
+                if _stabilises(A, B, gain):
+                    return gain
         except (np.linalg.LinAlgError, ValueError):
             continue
     return None
@@ -51,9 +69,11 @@ def _optimal(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> Matrix | None:
 def _doubling(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> Matrix:
     G = B @ np.linalg.solve(R, B.T)
     for _ in range(_DOUBLINGS):
-        W = np.eye(len(A)) + G @ Q
+        W = np.eye(len(B)) + G @ Q
         step = np.linalg.solve(W, A)
-        A, G, Q = A @ step, G + A @ np.linalg.solve(W, G) @ A.T, Q + A.T @ Q @ step
+        A, G, Q = A @ step, G + A @ np.linalg.solve(W, G) @ A.mT, Q + A.mT @ Q @ step
+        if not np.any(np.abs(A) > 1e-20):
+            break
     return Q
 
 

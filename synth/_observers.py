@@ -13,11 +13,13 @@ from bitloop.blocks._diagram import Diagram
 from bitloop.blocks._numbers import Number
 from bitloop.blocks._observer import observer_diagram, observer_matrices
 from bitloop.sim._plant import matrix
-from bitloop.synth._baseline import lqg_gain, lqr_gain
+from bitloop.synth._baseline import lqg_gain, lqr_gain, reweighted_gains
 from bitloop.synth._closed_loop import ClosedLoop
 from bitloop.synth._family import Costs, Family, relative
 from bitloop.synth._swarm import gain_scale
 from bitloop.synth._task import Task
+
+_OTHER_STARTS = 120
 
 
 class Observers(Family):
@@ -56,6 +58,15 @@ class Observers(Family):
     @property
     def scale(self) -> Floats:
         return gain_scale(self._split(self.start))
+
+    @property
+    def other_starts(self) -> list[Floats]:
+        """LQR and LQG gains for other weights. Any pair of them is stable, however far it is from the start."""
+        plant, rng = self.task.plant, np.random.default_rng(self.task.seed)
+        K = reweighted_gains(plant.A, plant.B, *_other_weights(self._Q, self._R, plant.C.T @ plant.C, rng))
+        driven = plant.Bw @ self._QN @ plant.Bw.T
+        L = reweighted_gains(plant.A.T, plant.C.T, *_other_weights(driven, self._RN, np.eye(self._order), rng))
+        return [np.concatenate([k.ravel(), gain.T.ravel()]) for k, gain in zip(K, L, strict=False)]
 
     def _matrices(self, positions: Floats) -> dict[str, Floats]:
         plant = self.task.plant
@@ -109,3 +120,15 @@ class Observers(Family):
 
     def objective(self, costs: Costs, base: Costs) -> Number:
         return relative(costs, base, self._weights)
+
+
+def _other_weights(Q: Floats, R: Floats, more: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Batches of Q and R, with their rows and columns scaled at random, and some of `more` added to Q."""
+    count = _OTHER_STARTS
+
+    def varied(M: Floats, decades: float) -> Floats:
+        factors = 10 ** (rng.uniform(0, decades, (count, 1)) * rng.uniform(-0.5, 0.5, (count, M.shape[-1])))
+        return M * factors[:, None] * factors[..., None]
+
+    more = more * (np.trace(Q) or 1.0) / (np.trace(more) or 1.0) * 10 ** rng.uniform(-4, 3, (count, 1, 1))
+    return varied(Q, 3) + varied(more, 3), varied(R, 1) * 10 ** rng.uniform(-2, 2, (count, 1, 1))

@@ -10,12 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 _Array = NDArray[np.float64]
+_FIRST_POPULATION = 60
 
 
 class _Learner:
     """The rates, weights and evolution path for learning a number of parameters of the distribution."""
 
-    def __init__(self, parameters: float, dim: int, ranks: _Array) -> None:
+    def __init__(self, parameters: float, population: int, path: _Array) -> None:
+        dim, ranks = len(path), math.log((population + 1) / 2) - np.log(np.arange(1, population + 1))
         gains, losses = ranks.clip(min=0), ranks.clip(max=0)
         self.mass = _mass(gains)
         self.path_rate = 1 / (2 * (parameters / dim + 1) * (dim + 1) ** 0.75 + self.mass / 2)
@@ -23,7 +25,7 @@ class _Learner:
         self.sample_rate = min(worth * self.path_rate, 1 - self.path_rate)
         self.memory = math.sqrt(self.mass * self.path_rate) / 2
         self.weights = gains / gains.sum() - losses / losses.sum() * (1 + self.path_rate / self.sample_rate)
-        self.path = np.zeros(dim)
+        self.path = path
 
     def follow(self, move: _Array) -> None:
         self.path = (1 - self.memory) * self.path + math.sqrt(self.memory * (2 - self.memory) * self.mass) * move
@@ -32,15 +34,18 @@ class _Learner:
 class Polish:
     """A standard normal distribution that moves downhill: `sample`, score the points, and `learn` from the scores."""
 
-    def __init__(self, dim: int, population: int, rng: np.random.Generator) -> None:
-        ranks = math.log((population + 1) / 2) - np.log(np.arange(1, population + 1))
-        self._shape = _Learner(dim * (dim + 1) / 2, dim, ranks)
-        self._diagonal = _Learner(dim, dim, ranks)
+    def __init__(self, dim: int, rng: np.random.Generator) -> None:
+        self._populate(_FIRST_POPULATION, np.zeros(dim), np.zeros(dim))
         self._mean, self._widths, self._rng = np.zeros(dim), np.ones(dim), rng
         self._step = 1.0
         self._step_path = np.zeros(dim)
         self._root = self._inverse_root = np.eye(dim)
         self._elongation = 1.0
+
+    def _populate(self, population: int, shape_path: _Array, diagonal_path: _Array) -> None:
+        dim = len(shape_path)
+        self._shape = _Learner(dim * (dim + 1) / 2, population, shape_path)
+        self._diagonal = _Learner(dim, population, diagonal_path)
         self._draws = np.zeros((population, dim))
 
     @property
@@ -49,8 +54,10 @@ class Polish:
         spread = self._step * self._widths
         return bool(spread.max() < 1e-4 or spread.min() < 1e-12 or spread.max() > 1e12)
 
-    def sample(self) -> _Array:
+    def sample(self, population: int) -> _Array:
         """The next batch of points."""
+        if population != len(self._draws):
+            self._populate(population, self._shape.path, self._diagonal.path)
         self._draws = self._rng.standard_normal(self._draws.shape)
         return self._mean + self._draws @ self._root * (self._step * self._widths)
 

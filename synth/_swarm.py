@@ -6,23 +6,30 @@ millions, so the scaled search only ever compares them.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from bitloop.blocks._errors import ModelError
-from bitloop.synth._polish import Polish
+from bitloop.synth._race import Descent, advance, hops
 
 _Array = NDArray[np.float64]
+_Limits = tuple[_Array, _Array]
 Score = Callable[[_Array], _Array]
 Progress = Callable[[float, float], object]
 
 _FINALISTS = 6
 _SEPARATION = 0.01  # finalists differ in some gain by this much of its size
-_BATCH = 60
 _SWARM_SHARE = 0.05  # of the evaluations; a longer flight commits to a valley before the polish has seen the others
 _POLISH_WIDTH = 0.6  # of the swarm's reach, wide enough to see past the steps in a fixed-point error bound
+_NARROW = 0.3  # of that, for every other descent, so that it keeps to its own valley
+_AFTER_HOP = 0.1  # of that, for a descent from where a hop has landed
+_LEAST_POPULATION = 24  # for each rival at the start
+_FEWEST_SAMPLES = 4  # that a polish can learn from
+_RIVAL_SEPARATION = 0.3
+_HEAT = 0.13  # of the race's evaluations
+_HOPS = 0.25  # of each batch after the first heat, if there is room for more than _FEW_RIVALS
+_FEW_RIVALS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,14 +83,18 @@ class _Ledger:
             search()
         except KeyboardInterrupt:
             interrupted = True
+        finalists = self.leaders(_FINALISTS, _SEPARATION, scale)
+        return Search(finalists[0], self.value, tuple(self.history), np.array(finalists), self.spent, interrupted)
+
+    def leaders(self, count: int, separation: float, scale: _Array) -> list[_Array]:
+        """The best positions that differ from one another in some gain, by this much of its size."""
         positions, values = (np.concatenate(column) for column in zip(*self._batches, strict=True))
         remaining = positions[np.argsort(values, kind="stable")[: max(1, np.count_nonzero(values < np.inf))]]
-        finalists: list[_Array] = []
-        while len(remaining) and len(finalists) < _FINALISTS:
-            finalists.append(best := remaining[0].copy())
-            remaining = remaining[(abs(remaining - best) > _SEPARATION * np.fmin(scale, abs(best))).any(axis=1)]
-        history = tuple(self.history)
-        return Search(finalists[0], float(values.min()), history, np.array(finalists), self.spent, interrupted)
+        found: list[_Array] = []
+        while len(remaining) and len(found) < count:
+            found.append(best := remaining[0].copy())
+            remaining = remaining[(abs(remaining - best) > separation * np.fmin(scale, abs(best))).any(axis=1)]
+        return found
 
 
 class _Particles:
@@ -102,27 +113,6 @@ class _Particles:
         values = self._ledger.score(self._positions)
         better = values < self.values
         self._bests[better], self.values[better] = self._positions[better], values[better]
-
-
-class _Descent:
-    """One polish, from `centre` and within the limits."""
-
-    def __init__(
-        self, ledger: _Ledger, widths: _Array, lower: _Array, upper: _Array, rng: np.random.Generator, centre: _Array
-    ) -> None:
-        self._ledger, self._centre, self._widths, self._limits = ledger, centre, widths, (lower, upper)
-        self._polish = Polish(len(centre), _BATCH, rng)
-
-    def run(self, evaluations: int) -> float:
-        """Go on for this many evaluations, or until it settles. Gives the best value on the way."""
-        best, end = np.inf, self._ledger.spent + evaluations
-        while self._ledger.spent < end and not self._polish.settled:
-            points = self._centre + self._widths * self._polish.sample()
-            # Mirrored at the limits, because clipping would leave a plateau beyond them.
-            values = self._ledger.score((2 * points.clip(*self._limits) - points).clip(*self._limits))
-            self._polish.learn(values)
-            best = min(best, float(values.min()))
-        return best
 
 
 def paper_swarm(score: Score, start: ArrayLike, *, seed: int, progress: Progress | None = None) -> Search:
@@ -155,15 +145,16 @@ def scaled_swarm(
     *,
     seed: int,
     evaluations: int,
+    batch: int = 60,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
     also: Sequence[ArrayLike] = (),
     progress: Progress | None = None,
 ) -> Search:
-    """A swarm whose velocities suit each gain, and then a polish, which score `evaluations` candidates in all.
+    """A swarm whose velocities suit each gain, and then a race of polishes, which score `evaluations` in all.
 
     `scale` is how far each gain might usefully move, and `also` holds more starting points. Starting points outside
-    `lower` and `upper` are moved onto them.
+    `lower` and `upper` are moved onto them. A larger `batch`, the candidates in one call, lets more polishes race.
     """
     origin = _starting_point(start)
     dim = len(origin)
@@ -181,18 +172,10 @@ def scaled_swarm(
     ledger = _Ledger(score, origins[0], evaluations, progress)
 
     def search() -> None:
-        particles, reach = _launch(ledger, origins, np.minimum(scales, high - low), low, high, rng)
+        particles, reach = _launch(ledger, origins, np.minimum(scales, high - low), (low, high), batch, rng)
         while ledger.spent < _SWARM_SHARE * evaluations:
             particles.fly(0.6, (1.5, 1.5), low, high)
-        descend = partial(_Descent, ledger, _POLISH_WIDTH * reach, low, high, rng)
-        leader = descend(ledger.position)
-        # Now and then a descent settles in a poor valley. If the budget allows, a rival from the start races it.
-        trial = (8 + dim) * _BATCH
-        if ledger.left >= 3.5 * trial:
-            leader = min(leader, descend(origins[0]), key=lambda descent: descent.run(trial))
-        while ledger.left:
-            leader.run(ledger.left)
-            leader = descend(ledger.position)
+        _race(ledger, origins[0], scales, _POLISH_WIDTH * reach, (low, high), batch, rng)
 
     return ledger.run(search, scales)
 
@@ -210,23 +193,55 @@ def gain_scale(matrices: Sequence[ArrayLike]) -> _Array:
 
 
 def _launch(
-    ledger: _Ledger, origins: _Array, scales: _Array, lower: _Array, upper: _Array, rng: np.random.Generator
+    ledger: _Ledger, origins: _Array, scales: _Array, limits: _Limits, batch: int, rng: np.random.Generator
 ) -> tuple[_Particles, _Array]:
     """Scatter particles about the origins, ever nearer until a fair share are stable. Also gives that reach."""
     dim = len(scales)
     scales = scales * min(1.0, 4 / dim**0.5)  # many gains that move at once must each move less
     reach = scales
     while True:
-        steps = reach * rng.standard_normal((_BATCH, dim)) * 10 ** rng.uniform(-1, 0, (_BATCH, 1))
-        positions = np.concatenate([origins, np.resize(origins, steps.shape) + steps]).clip(lower, upper)
+        steps = reach * rng.standard_normal((batch, dim)) * 10 ** rng.uniform(-1, 0, (batch, 1))
+        positions = np.concatenate([origins, np.resize(origins, steps.shape) + steps]).clip(*limits)
         particles = _Particles(ledger, positions, np.concatenate([np.zeros_like(origins), steps]), rng)
         stable = np.count_nonzero(particles.values[len(origins) :] < np.inf)
-        if not ledger.left or stable > _BATCH / 5 or (reach <= 1e-12 * scales).all():
+        if not ledger.left or stable > batch / 5 or (reach <= 1e-12 * scales).all():
             return particles, reach
         if ledger.value < np.inf:
             origins, reach = ledger.position[None], reach / 5
         else:  # there is no stable point to close in on yet, so look both near and far
             reach = scales * 10 ** rng.uniform(-2, 2)
+
+
+def _race(
+    ledger: _Ledger,
+    start: _Array,
+    scales: _Array,
+    widths: _Array,
+    limits: _Limits,
+    batch: int,
+    rng: np.random.Generator,
+) -> None:
+    """Descend from the best distinct points so far. After each heat, the worse half give up their share of a batch."""
+
+    def score(points: _Array) -> _Array:
+        # Mirrored at the limits, because clipping would leave a plateau beyond them.
+        return ledger.score((2 * points.clip(*limits) - points).clip(*limits))
+
+    rivals = batch // max(_LEAST_POPULATION, 2 * len(start))
+    centres = ledger.leaders(max(1, rivals - 1), _RIVAL_SEPARATION, scales) + [start] * (rivals > 1)
+    descents = [Descent(centre, widths * (_NARROW if k % 2 else 1), rng) for k, centre in enumerate(centres)]
+    heat, hopping = _HEAT * ledger.left, 0
+    while ledger.left:
+        end, hopped = ledger.spent + min(heat, ledger.left), np.inf
+        while ledger.spent < end and (descents := [descent for descent in descents if not descent.settled]):
+            extra = hops(ledger.position, scales, hopping, rng)
+            hopped = advance(descents, max((batch - hopping) // len(descents), _FEWEST_SAMPLES), extra, score).min(
+                initial=hopped
+            )
+        descents = sorted(descents, key=lambda descent: descent.value)[: (len(descents) + 1) // 2]
+        if not descents or hopped == ledger.value:
+            descents.append(Descent(ledger.position, widths * (_AFTER_HOP if descents else 1), rng))
+        hopping = int(_HOPS * batch) if rivals > _FEW_RIVALS else 0
 
 
 def _starting_point(point: ArrayLike) -> _Array:
