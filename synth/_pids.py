@@ -16,7 +16,6 @@ from typing import Any
 
 import numpy as np
 
-from bitloop.analysis._radius import _blocks_dc
 from bitloop.analysis._system import Floats
 from bitloop.blocks._diagram import Diagram
 from bitloop.blocks._errors import ModelError
@@ -25,7 +24,7 @@ from bitloop.blocks._pid import GAINS, checked_filter, checked_gains, checked_li
 from bitloop.synth._closed_loop import ClosedLoop
 from bitloop.synth._family import Costs, Family
 from bitloop.synth._margins import Complexes, LoopGain, Response
-from bitloop.synth._starts import stabilising
+from bitloop.synth._starts import best_starts, stabilising
 from bitloop.synth._step import step_response
 from bitloop.synth._task import Task
 
@@ -34,8 +33,6 @@ _AMPLE_PHASE = 50.0
 _SLIGHT = 0.03
 """A term whose loop gain stays under this does next to nothing."""
 _SCANNED = 3000
-_RANKED = 600
-_STARTS = 8
 
 
 class Pids(Family):
@@ -199,7 +196,8 @@ class Pids(Family):
         parts = self.loop_gain.parts(angles).T
         signs = rng.choice([-1, 1], (_SCANNED, 1)) * rng.choice([-1, 1], parts.shape, p=[0.15, 0.85])
         mix = signs * 10 ** rng.uniform([0, -2.5, -2], [0, 1, 1], parts.shape)
-        if _blocks_dc(self.task.plant):  # then an integral may be of no use
+        slower, slow = np.abs(self._response(np.array([1e-10, 1e-9])))
+        if slower < slow / 2:  # the plant has a zero at DC, so an integral may be of no use
             mix[::2, 1] = 0
         with np.errstate(all="ignore"):
             gains = mix / np.abs(parts)
@@ -208,7 +206,6 @@ class Pids(Family):
 
     @cached_property
     def _starts(self) -> Floats:
-        """The best of the scan in real numbers: by how far they miss the limits, and then by the objective."""
         scanned = self._scan()
         found = stabilising(self, scanned, np.ones(3) if self._is_logarithmic else np.abs(scanned) + self._units)
         if not len(found):
@@ -216,12 +213,7 @@ class Pids(Family):
                 f"No PID was found that makes this plant stable at dt = {self.task.plant.dt:g} s. "
                 'Try a shorter dt, or an observer (kind "observer"), which suits any plant that can be made stable.'
             )
-        found = found[:_RANKED]
-        with np.errstate(all="ignore"):
-            costs = self.costs(found, self.closed_loop(found)) | {"error": np.zeros(len(found))}
-            limits = [(costs[key], limit) for key, limit in self.task.goals.require.items() if key in costs]
-            missed = sum((np.log(np.maximum(cost / limit, 1)) for cost, limit in limits), np.zeros(len(found)))
-            return found[np.lexsort((self.objective(costs, {}), missed))[:_STARTS]]
+        return best_starts(self, found)
 
     @property
     def start(self) -> Floats:

@@ -10,6 +10,8 @@ from bitloop.synth._swarm import scaled_swarm
 _BATCH = 200
 _RESCUES = 4
 _RESCUE_EVALUATIONS = 1500
+_RANKED = 600
+_STARTS = 8
 _STABLE = 1 - 1e-11
 
 
@@ -24,9 +26,7 @@ def is_stable(family: Family, position: Floats) -> bool:
     return bool(slowest_pole(family, position[None])[0] < _STABLE)
 
 
-def stabilising(
-    family: Family, candidates: Floats, scales: Floats, lower: Floats | None = None, upper: Floats | None = None
-) -> Floats:
+def stabilising(family: Family, candidates: Floats, scales: Floats) -> Floats:
     """The candidates that make the loop stable, those with the fastest decay first. It may be none.
 
     A narrow region can fall between them all. Then the nearest misses are moved, by about `scales`, to look for it.
@@ -42,11 +42,21 @@ def stabilising(
             np.broadcast_to(scales, candidates.shape)[k],
             seed=0,
             evaluations=_RESCUE_EVALUATIONS,
-            lower=lower,
-            upper=upper,
         )
         if search.interrupted:
             raise KeyboardInterrupt
         if search.value < _STABLE:
             return search.position[None]
     return candidates[:0]
+
+
+def best_starts(family: Family, stable: Floats) -> Floats:
+    """A few, judged in real numbers: by how far they miss the requirements, and then by the objective."""
+    stable = stable[:_RANKED]
+    with np.errstate(all="ignore"):
+        costs = family.costs(stable, family.closed_loop(stable)) | {"error": np.zeros(len(stable))}
+        limits = [(costs[key], limit) for key, limit in family.task.goals.require.items() if key in costs]
+        missed = sum((np.log(np.maximum(cost / limit, 1)) for cost, limit in limits), np.zeros(len(stable)))
+        values = family.objective(costs, {key: np.min(values) for key, values in costs.items()})
+    assert values is not None
+    return stable[np.lexsort((values, missed))[:_STARTS]]
