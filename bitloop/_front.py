@@ -59,9 +59,9 @@ class Front(Sequence[Design]):
         if (baseline := self._found.baseline) and baseline.assessment.certificate.radius:
             ax.plot(baseline.radius, baseline.cost, "s", color="C3", label=baseline.assessment.family.baseline_name)
         if self:
-            ax.set_xscale("log")
             controller = self[0].controller
             ax.set_title(f"{controller.name}, {controller.bits} bits", parse_math=False)
+        _label_radii(ax)
         ax.set(xlabel="Certified radius", ylabel="Control cost")
         ax.margins(0.08)
         ax.grid(alpha=0.3, which="both")
@@ -117,6 +117,20 @@ class Front(Sequence[Design]):
 
     def __repr__(self) -> str:
         return f"Front({len(self)} designs)"
+
+
+def _label_radii(ax: Any) -> None:
+    """On a log scale if they are far apart, with labels that don't run together."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    low, high = ax.dataLim.intervalx
+    if 0 < 5 * low < high:
+        ax.set_xscale("log")
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+        ax.xaxis.set_minor_formatter(NullFormatter())
+    else:
+        ax.locator_params("x", nbins=6)
+    ax.xaxis.set_major_formatter(lambda radius, _: f"{radius:.3g}")
 
 
 def _figures(point: Point) -> dict[str, Any]:

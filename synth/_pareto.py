@@ -25,6 +25,8 @@ _MOST_POINTS = 200
 _PRICES = (1e-3, 10.0)
 """At the two ends: what the radius of the user's own design is worth, as a share of that design's control cost."""
 _CARRIES_GIVE_UP = 1.05
+_CROWDED = 0.4
+"""Of an even spacing. Points that are nearer than this count as one while there are searches left."""
 _DISTINCT = 1.01
 """Radii nearer than this are the same point."""
 
@@ -115,7 +117,11 @@ def pareto(family: Family, points: int, progress: Progress | None = None, execut
     worth = abs(own.cost) / own.radius if own.radius and math.isfinite(own.radius + own.cost) else 0.0
     run([explorer.job(share * worth, near=[own]) for share in _PRICES if worth])
     limits: list[float] = []
-    while len(front := explorer.front()) < points and len(limits) < 2 * points and not explorer.interrupted:
+    while (
+        len(front := _uncrowded(explorer.front(), points)) < points
+        and len(limits) < 1.5 * points
+        and not explorer.interrupted
+    ):
         jobs = []
         for _, pair in sorted(zip(_gaps(front), pairwise(front), strict=True), key=lambda gap: -gap[0]):
             if len(jobs) < points - len(front) and (limit := _untried(pair, limits)):
@@ -126,7 +132,7 @@ def pareto(family: Family, points: int, progress: Progress | None = None, execut
         run(jobs)
     front = explorer.front()
     while len(front) > points:
-        del front[1 + int(np.argmin([sum(pair) for pair in pairwise(_gaps(front))]))]
+        del front[_most_crowded(front)]
     failures = (
         [] if front else explorer.failures(min(explorer.found, key=lambda p: (len(explorer.failures(p)), p.radius)))
     )
@@ -147,6 +153,17 @@ def _gaps(front: Sequence[Point]) -> list[float]:
         return []
     places = np.array([(point.cost, math.log(max(point.radius, 1e-300))) for point in front])
     return list(np.linalg.norm(np.diff(places, axis=0) / np.ptp(places, axis=0), axis=1))
+
+
+def _most_crowded(front: Sequence[Point]) -> int:
+    """Of the two nearest points, the one whose other neighbour is nearer too. The ends stay."""
+    return 1 + min(enumerate(map(sorted, pairwise(_gaps(front)))), key=lambda each: each[1])[0]
+
+
+def _uncrowded(front: list[Point], points: int) -> list[Point]:
+    while len(front) > 2 and min(gaps := _gaps(front)) < _CROWDED * sum(gaps) / (points - 1):
+        del front[_most_crowded(front)]
+    return front
 
 
 def _untried(pair: tuple[Point, Point], tried: Sequence[float]) -> float | None:

@@ -11,7 +11,6 @@ from bitloop.analysis._system import Floats
 from bitloop.sim._workers import spread
 from bitloop.synth._assessment import Assessment, assess
 from bitloop.synth._family import Family
-from bitloop.synth._scorer import Scorer
 from bitloop.synth._swarm import Progress, Search
 from bitloop.synth._synthesis import Synthesis, synthesize
 
@@ -100,6 +99,6 @@ def synthesize_seeds(family: Family, progress: Progress | None = None, executor:
 def _search(job: Job, progress: Progress | None = None) -> Found:
     best, search = synthesize(job.family, progress, job.also)
     missed = sum(math.log(min(miss.value, 1e300) / miss.limit) for miss in best.misses)
-    objective = best.objective_against(Scorer(job.family).baseline)
+    objective = best.objective
     unsafe = best.certificate.radius is None, best.certificate.overflow == "violated"
     return Found(best.position, search, (*unsafe, missed, doubt(best), math.inf if objective is None else objective))

@@ -61,47 +61,58 @@ def assess_shortest(family: Family, position: Floats, executor: Any = None) -> A
 
 
 def synthesize_shortest(family: Family, progress: Progress | None = None, executor: Any = None) -> Synthesis:
-    """Search below the shortest word so far, and sweep the gains that each search finds, until none does better."""
+    """Search below the shortest word so far, and try the gains of each search in other words, until none does better."""
     _check_ports(family)
-    (champion,) = searches = search_all([Job(_at(family, WORD_BITS))], stage(progress, 0.0, 0.1), executor)
-    trial, done = _sweep(family, champion.position, executor), 0.1
-    tried: dict[int, list[Found]] = {WORD_BITS: [champion]}
+    hunt = _Hunt(family, progress, executor)
+    # Where the gains miss a limit even in the longest word, fewer bits are no help.
+    if not hunt.trial.excess and _meets_other_limits(family, hunt.champion.position, hunt.trial.bits):
+        while hunt.shorten():
+            pass
+        hunt.retune()
+    best = _assessed(family, hunt.champion.position, hunt.trial)
+    return Synthesis(best, summed(hunt.champion.search, [found for _, found in hunt.searches]))
 
-    def search(lengths: Sequence[tuple[int, bool]], share: float) -> list[Found]:
-        """Each is a word length, and whether to start from the champion too."""
-        nonlocal done
-        if any(found.search.interrupted for found in searches):
+
+class _Hunt:
+    """The `champion` is the search whose gains do with the fewest bits so far, as its `trial` shows."""
+
+    def __init__(self, family: Family, progress: Progress | None, executor: Any) -> None:
+        self._family, self._progress, self._executor, self._done = family, progress, executor, 0.0
+        self.searches: list[tuple[int, Found]] = []
+        ((_, self.champion),) = self._search([(WORD_BITS, [])], 0.1)
+        self.trial = _sweep(family, self.champion.position, executor)
+
+    def shorten(self) -> bool:
+        """One search has no start of ours, so that asking for one bit fewer can do no better than we did."""
+        before, warm = self.trial.bits, [self.champion.position]
+        lengths = [(before - 1, []), (before - 1, warm), (before - _LEAP, warm)]
+        for bits, found in self._search([each for each in lengths if each[0] >= _FEWEST_BITS], 0.5):
+            self._challenge(found, range(max(bits - 1, _FEWEST_BITS), self.trial.bits))
+        return self.trial.bits < before
+
+    def retune(self) -> None:
+        """The champion may have given up control cost for a radius that its word doesn't need."""
+        bits = self.trial.bits
+        if not any(length == bits and found is self.champion for length, found in self.searches):
+            self._search([(bits, [self.champion.position])], 1.0)
+        if rivals := [found for length, found in self.searches if length == bits]:
+            self._challenge(best_of(rivals), range(bits, bits + 1))
+        self._challenge(self.champion, range(_FEWEST_BITS, bits))
+
+    def _search(self, lengths: Sequence[tuple[int, list[Floats]]], share: float) -> list[tuple[int, Found]]:
+        """Each is a word length and more starts. `share` is of the progress that is left."""
+        if any(found.search.interrupted for _, found in self.searches):
             return []
-        jobs = [Job(_at(family, bits), [champion.position] * warm) for bits, warm in lengths]
-        results = search_all(jobs, stage(progress, done, done := done + (1 - done) * share), executor)
-        for (bits, _), found in zip(lengths, results, strict=False):
-            tried.setdefault(bits, []).append(found)
-        searches.extend(results)
-        return results
+        start, self._done = self._done, self._done + (1 - self._done) * share
+        jobs = [Job(_at(self._family, bits), also) for bits, also in lengths]
+        results = search_all(jobs, stage(self._progress, start, self._done), self._executor)
+        self.searches += (fresh := [(bits, found) for (bits, _), found in zip(lengths, results, strict=False)])
+        return fresh
 
-    # Where the gains miss another limit at the longest word, fewer bits are no help.
-    lawful = _meets_other_limits(family, champion.position, WORD_BITS)
-    while lawful and not trial.excess and trial.bits > _FEWEST_BITS:
-        before, shorter = trial, trial.bits - 1
-        lengths = [(shorter, True), (max(trial.bits - _LEAP, _FEWEST_BITS), True)]
-        for found in search([(shorter, False), *dict.fromkeys(lengths)], 0.5):
-            rival = min(
-                _scan(family, found.position, range(_FEWEST_BITS, trial.bits), trial.doubt, executor), default=trial
-            )
-            if rival < trial and _meets_other_limits(family, found.position, rival.bits):
-                champion, trial = found, rival
-        if trial == before:
-            break
-    if not trial.excess:
-        # The champion may have given up control cost for a radius that this word doesn't need.
-        search([(trial.bits, True)], 1.0)
-        tuned = best_of([*tried[trial.bits]]) if trial.bits in tried else champion
-        if _trial(family, tuned.position, trial.bits) <= trial and (
-            not lawful or _meets_other_limits(family, tuned.position, trial.bits)
-        ):
-            shorter_still = _scan(family, tuned.position, range(_FEWEST_BITS, trial.bits), trial.doubt, executor)
-            champion, trial = tuned, min([trial, *shorter_still])
-    return Synthesis(_assessed(family, champion.position, trial), summed(champion.search, searches))
+    def _challenge(self, found: Found, lengths: range) -> None:
+        for trial in _scan(self._family, found.position, lengths, self.trial.doubt, self._executor):
+            if trial <= self.trial and _meets_other_limits(self._family, found.position, trial.bits):
+                self.champion, self.trial = found, trial
 
 
 def _check_ports(family: Family) -> None:
