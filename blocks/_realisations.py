@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 from bitloop.blocks._diagram import Diagram
@@ -26,7 +27,7 @@ class Realisation:
     def taps(self, source: str, count: int) -> list[str]:
         """The signal and its last `count` values."""
         line = [source, *(f"{source}_z{age}" for age in range(1, count + 1))]
-        self.states |= {older: {newer: 1.0} for newer, older in zip(line, line[1:], strict=False)}
+        self.states |= {older: {newer: 1.0} for newer, older in pairwise(line)}
         return line
 
     def add_direct(self, source: str, name: str, b: Polynomial, a: Polynomial) -> None:
@@ -55,6 +56,18 @@ class Realisation:
             for group in (self.words, self.states)
         )
         return Realisation(self.inputs, words, states, [rescaled(terms, 1.0) for terms in self.outputs])
+
+    def with_remainders(self) -> "Realisation":
+        """Beside each state, keep what its rounding drops, and pass that through the dynamics too.
+
+        Over real numbers the remainders are zero. A carry does this job more cheaply, but only for poles near z = 1.
+        """
+        words, states = dict(self.words), {}
+        for name, terms in self.states.items():
+            whole = terms | {f"{source}_low": value for source, value in terms.items() if source in self.states}
+            words[f"{name}_next"] = whole
+            states |= {name: {f"{name}_next": 1.0}, f"{name}_low": whole | {f"{name}_next": -1.0}}
+        return Realisation(self.inputs, words, states, self.outputs)
 
     def diagram(
         self,

@@ -7,7 +7,7 @@ from bitloop.analysis._network import Loop
 from bitloop.blocks._arithmetic import Arithmetic
 from bitloop.blocks._diagram import Diagram
 from bitloop.blocks._errors import ModelError
-from bitloop.blocks._formats import Format
+from bitloop.blocks._formats import Format, word_length
 from bitloop.blocks._functions import Wired, signal_among
 from bitloop.blocks._signals import Vector, elements
 from bitloop.sim._plant import as_plant, matrix
@@ -64,7 +64,7 @@ def realize(
     >>> diagram = realize(signal.butter(2, 50, fs=48000, output="sos"), name="smooth")
     """
     discrete = discretized(system, dt, method)
-    return _diagram(_request(discrete, name, input_range, input_format, output_format), form, bits)
+    return _diagram(_request(discrete, name, input_range, input_format, output_format, bits), form)
 
 
 def compare_forms(
@@ -102,7 +102,7 @@ def compare_forms(
         dt = period or None
     discrete = discretized(system, dt, method)
     loop = None if plant is None else Loop(as_plant(plant, discrete.dt))
-    request = _request(discrete, name, input_range, input_format, output_format, loop)
+    request = _request(discrete, name, input_range, input_format, output_format, bits, loop)
     return compare(request.candidates(Form(form)), Arithmetic(bits), loop)[1]
 
 
@@ -126,7 +126,7 @@ def linear_system(
     """
     diagram = signal_among(x[0] if isinstance(x, Vector) else x).diagram
     discrete = discretized(system, diagram.dt, method)
-    inner = _diagram(_request(discrete, "system", (-1, 1), None, None), form, bits)
+    inner = _diagram(_request(discrete, "system", (-1, 1), None, None, bits), form)
     if isinstance(x, Vector) and discrete.transfer:
         group = name or diagram._fresh_group(inner.name)
         return Vector(diagram.include(inner, each, name=f"{group}_{index}") for index, each in enumerate(x))
@@ -152,12 +152,18 @@ def choose_form(
     that nothing else bounds.
     """
     described = states if states and any(states) else {}
-    request = Request(discretized(system, dt, method), name, inputs, described, outputs, loop)
+    request = Request(discretized(system, dt, method), name, inputs, described, outputs, arithmetic.bits, loop)
     return compare(request.candidates(Form(form)), arithmetic, loop)
 
 
 def _request(
-    system: Discrete, name: str, ranges: Any, input_format: Formats, output_format: Formats, loop: Loop | None = None
+    system: Discrete,
+    name: str,
+    ranges: Any,
+    input_format: Formats,
+    output_format: Formats,
+    bits: int,
+    loop: Loop | None = None,
 ) -> Request:
     outputs, inputs = system.shape
     spans = elements(None if ranges is None else matrix(ranges, "input_range", columns=2).tolist(), inputs)
@@ -165,9 +171,10 @@ def _request(
     if ranges is None and not all(formats) and not loop:
         raise ModelError("Give input_range or input_format: every guarantee rests on the values that the input takes.")
     ports = [{"range": span, "format": format} for span, format in zip(spans, formats, strict=True)]
-    return Request(system, name, ports, {}, [{"format": each} for each in elements(output_format, outputs)], loop)
+    words = [{"format": each} for each in elements(output_format, outputs)]
+    return Request(system, name, ports, {}, words, word_length(bits), loop)
 
 
-def _diagram(request: Request, form: str, bits: int) -> Diagram:
-    candidates, arithmetic = request.candidates(Form(form)), Arithmetic(bits)
-    return candidates[0].diagram if len(candidates) == 1 else compare(candidates, arithmetic, None)[0]
+def _diagram(request: Request, form: str) -> Diagram:
+    candidates = request.candidates(Form(form))
+    return candidates[0].diagram if len(candidates) == 1 else compare(candidates, Arithmetic(request.bits), None)[0]

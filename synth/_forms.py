@@ -46,6 +46,7 @@ class Request:
     inputs: Sequence[Options]
     states: Sequence[Options] | Options
     outputs: Sequence[Options]
+    bits: int
     loop: Loop | None
 
     def __post_init__(self) -> None:
@@ -92,7 +93,13 @@ class Request:
         parallel = parallel_form(transfer) if len(sections) > 1 else None
         found = [forms.state_space_form(*parallel)] if parallel else []
         found.append(forms.state_space_cascade([each.matrices() for each in sections]))
-        return [self._scaled(each) for each in found]
+        found = [self._scaled(each) for each in found]
+        return [*found, found[0].with_remainders()] if self._rings(transfer.poles) else found
+
+    def _rings(self, poles: Sequence[complex]) -> bool:
+        """Whether a pole would turn a state's rounding, even with a carry, into half a percent of its range."""
+        gains = [abs(1 - pole) / (1 - abs(pole)) for pole in poles if abs(pole) < 1 - 1e-9]
+        return len(gains) == len(poles) and max(gains) > max(2.0 ** (self.bits - 8), 16)
 
     def _scaled(self, realisation: Realisation, fixed: str | None = None) -> Realisation:
         """Formats go by powers of two. A factor near 1 makes each signal fill its word, which gains up to a bit."""

@@ -80,7 +80,7 @@ def discretized(system: Any, dt: float | None, method: str) -> Discrete:
         if not all(each.is_proper for each in transfers):
             raise ModelError(
                 "The system is not causal: its numerator has a higher degree in z than its denominator. For "
-                "coefficients of powers of z⁻¹, such as an FIR filter's, pad the denominator with zeros to equal length."
+                "coefficients of powers of z⁻¹, as in an FIR filter, pad the denominator with zeros to equal length."
             )
         seconds = dt if dt is not None or period is True else sample_time(period)
         return Discrete(seconds, _mapped(with_exact_integrators, entries), matrices)
