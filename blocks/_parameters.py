@@ -4,12 +4,12 @@ A tuple is a list, a format is {"signed", "bits", "frac"}, and an infinite numbe
 """
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import MISSING, Field, asdict, dataclass, fields
 from enum import StrEnum
 from functools import cache
 from types import NoneType, UnionType
-from typing import Any, Union, get_args, get_origin, get_type_hints
+from typing import Any, Union, cast, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -17,8 +17,6 @@ from bitloop.blocks._block import KINDS, Block
 from bitloop.blocks._errors import ModelError
 from bitloop.blocks._files import nearest
 from bitloop.blocks._formats import Format
-
-_Declared = tuple[dict[str, Field[Any]], dict[str, Any], list[str]]
 
 MOST_DIGITS = 100
 _DEEPEST_TUPLE = 8
@@ -91,7 +89,7 @@ def parameters_of(block: Block) -> dict[str, Any]:
 
 
 def block_from(cls: type[Block], parameters: object) -> Block:
-    declared, hints, required = _declared(cls)
+    declared, hints, required = _declared(cast(type, cls))
     values = {}
     for key, given in members(parameters, "parameters", declared, required).items():
         value = _decoded(given, key, 0)
@@ -107,7 +105,8 @@ def block_from(cls: type[Block], parameters: object) -> Block:
         raise ModelError(f"{cls.__name__} refuses these parameters: {error!r:.200}") from error
 
 
-def _inspected(cls: type[Block]) -> _Declared:
+@cache
+def _declared(cls: type) -> tuple[dict[str, Field[Any]], dict[str, Any], list[str]]:
     """The fields with the block's own first, their types, and the names of those that have no default."""
     declared = {field.name: field for field in sorted(fields(cls), key=lambda field: bool(field.kw_only)) if field.init}
     try:
@@ -117,13 +116,10 @@ def _inspected(cls: type[Block]) -> _Declared:
     return declared, hints, [name for name, field in declared.items() if field.default is field.default_factory]
 
 
-_declared: Callable[[type[Block]], _Declared] = cache(_inspected)
-
-
 def _encoded_fields(block: Block) -> dict[str, Any]:
     return {
         name: _encoded(value, name, 0)
-        for name, field in _declared(type(block))[0].items()
+        for name, field in _declared(cast(type, type(block)))[0].items()
         if (value := getattr(block, name)) is not None or field.default is not None
     }
 
