@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from bitloop._api import pareto, synthesize, tune, verify
     from bitloop._controller import FixedController, quantize
+    from bitloop._cosimulation import Cosimulation, cosimulate
     from bitloop._design import Design
     from bitloop._front import Front
     from bitloop._problem import Problem
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from bitloop.analysis._certificate import Certificate
     from bitloop.analysis._witness import Witness
     from bitloop.blocks._block import Block
+    from bitloop.blocks._cmsis import cmsis_biquad, cmsis_pid
     from bitloop.blocks._diagram import Diagram
     from bitloop.blocks._dynamic import delay, integrator, rate_limiter
     from bitloop.blocks._errors import BitloopError, ModelError, ToolError
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "_api": "pareto synthesize tune verify",
     "_controller": "FixedController quantize",
+    "_cosimulation": "Cosimulation cosimulate",
     "_design": "Design",
     "_front": "Front",
     "_problem": "Problem",
@@ -39,6 +42,7 @@ _HOMES = {
     "analysis._certificate": "Certificate",
     "analysis._witness": "Witness",
     "blocks._block": "Block",
+    "blocks._cmsis": "cmsis_biquad cmsis_pid",
     "blocks._diagram": "Diagram",
     "blocks._dynamic": "delay integrator rate_limiter",
     "blocks._errors": "BitloopError ModelError ToolError",
@@ -55,6 +59,7 @@ __all__ = [
     "BitloopError",
     "Block",
     "Certificate",
+    "Cosimulation",
     "Design",
     "Diagram",
     "Expression",
@@ -73,8 +78,11 @@ __all__ = [
     "Vector",
     "Witness",
     "cast",
+    "cmsis_biquad",
+    "cmsis_pid",
     "compare",
     "compare_forms",
+    "cosimulate",
     "dead_zone",
     "delay",
     "gain",

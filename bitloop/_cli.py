@@ -31,13 +31,18 @@ Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to."
 Paper = Annotated[
     bool, typer.Option("--paper", help="Use the paper's method: blockwise, truncation, its radius and swarm.")
 ]
+SelfTest = Annotated[
+    bool, typer.Option("--self-test", help="Also write controller_test.c, which checks the C on the real board.")
+]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Share the work among the workers of this Dask scheduler.")
 ]
 
 
 @app.command()
-def synth(problem: ProblemPath, out: Out, paper: Paper = False, scheduler: Scheduler = None) -> None:
+def synth(
+    problem: ProblemPath, out: Out, paper: Paper = False, self_test: SelfTest = False, scheduler: Scheduler = None
+) -> None:
     """Search for gains, then do all that verify does."""
     from bitloop._problem import Problem
 
@@ -45,16 +50,16 @@ def synth(problem: ProblemPath, out: Out, paper: Paper = False, scheduler: Sched
     loaded = Problem(problem, paper=paper)
     with executor_at(scheduler) as executor, progress_bar("Searching") as progress:
         design = loaded.synthesize(progress=progress, executor=executor)
-    _deliver(design, out)
+    _deliver(design, out, self_test)
 
 
 @app.command()
-def verify(problem: ProblemPath, out: Out, paper: Paper = False) -> None:
+def verify(problem: ProblemPath, out: Out, paper: Paper = False, self_test: SelfTest = False) -> None:
     """Quantize the given controller, bound it, write C and co-simulate."""
     from bitloop._problem import Problem
 
     _check_before_work(out)
-    _deliver(Problem(problem, paper=paper).verify(), out)
+    _deliver(Problem(problem, paper=paper).verify(), out, self_test)
 
 
 @app.command()
@@ -86,9 +91,9 @@ def executor_at(scheduler: str | None) -> AbstractContextManager[Any]:
     return nullcontext() if scheduler is None else connect(scheduler)
 
 
-def _deliver(design: "Design", out: Path) -> None:
+def _deliver(design: "Design", out: Path, self_test: bool = False) -> None:
     before = set(out.glob("*.bak*"))
-    written = design.write(out)
+    written = design.write(out, self_test=self_test)
     say(f"{design}\n")
     say(
         f"Co-simulation of the C: {design.cosimulation.mismatches} mismatches in {design.cosimulation.steps:,} samples."
@@ -149,5 +154,6 @@ def main() -> None:
         sys.exit(BAD_INPUT)
 
 
-import bitloop._cli_search  # noqa: E402  # adds its command to `app`
+import bitloop._cli_cosim  # noqa: E402  # each adds its command to `app`
+import bitloop._cli_search  # noqa: E402
 import bitloop._cli_simulate  # noqa: E402, F401

@@ -16,8 +16,8 @@ from bitloop.synth._assessment import Assessment
 from bitloop.synth._swarm import Search
 
 if TYPE_CHECKING:
+    from bitloop._cosimulation import Cosimulation
     from bitloop.analysis._attained import Attained
-    from bitloop.sim._cosim import Cosimulation
     from bitloop.sim._emitter import Code
 
 
@@ -91,22 +91,14 @@ class Design:
     @cached_property
     def cosimulation(self) -> "Cosimulation":
         """The C against the interpreter: `steps`, `mismatches` and the `first` of them."""
-        from bitloop._cosimulation import standard_stimuli
-        from bitloop.sim._cosim import cosimulate
+        from bitloop._cosimulation import cosimulate
 
-        program = self.controller._program
-        return cosimulate(program, standard_stimuli(program, self._task.loop, self._task.seed), self.code)
+        return cosimulate(self, seed=self._task.seed)
 
     @property
     def failures(self) -> list[str]:
         """Each check that fails, in words: instability, an overflow, a missed requirement, or C that disagrees."""
-        found = self._assessment.failures
-        if first := self.cosimulation.first:
-            found.append(
-                f"The C disagrees with the model at sample {first.sample}: {first.signal} is {first.actual}, "
-                f"and should be {first.expected}."
-            )
-        return found
+        return [*self._assessment.failures, *self.cosimulation.failures]
 
     def witness(self, block: str) -> Witness:
         """The start and inputs that drive a word furthest, with the `value` that the integer code then reaches."""
@@ -133,14 +125,15 @@ class Design:
 
         return result_of(self)
 
-    def write(self, folder: str | os.PathLike[str]) -> list[Path]:
+    def write(self, folder: str | os.PathLike[str], *, self_test: bool = False) -> list[Path]:
         """Write the C, `diagram.json`, `report.html` and `result.json`, all or none, and return their paths.
 
         A file of one of those names that bitloop didn't write, or that was edited since, is kept with `.bak` added.
+        `self_test` adds `controller_test.c` and its header, with test vectors to run on the real board.
         """
         from bitloop._output import write_design
 
-        return write_design(self, Path(folder))
+        return write_design(self, Path(folder), self_test)
 
     def __str__(self) -> str:
         from bitloop._summary import summary

@@ -21,9 +21,10 @@ if TYPE_CHECKING:
 _LARGEST_INDEX = 1 << 28
 
 
-def write_design(design: "Design", folder: Path, more: Mapping[str, str] | None = None) -> list[Path]:
+def write_design(design: "Design", folder: Path, self_test: bool = False) -> list[Path]:
     from bitloop._report import report
     from bitloop.blocks._storage import to_json
+    from bitloop.sim._selftest import self_test_files
 
     check_folder(folder)
     files = {
@@ -31,8 +32,9 @@ def write_design(design: "Design", folder: Path, more: Mapping[str, str] | None 
         "controller.c": design.code.source,
         "diagram.json": to_json(design.controller._quantized.diagram),
         "report.html": report(design),
-        **(more or {}),
     }
+    if self_test:
+        files |= self_test_files(design.controller._program, design.code, design._task.seed)
     if witness := design.certificate.witness:
         files["witness.csv"] = witness.to_csv()
     return write_folder(folder, files, "result.json", design.to_dict())

@@ -121,6 +121,16 @@ def passed(x: Expr, type: CType) -> Expr:
     return x if x.value is None and type.signed and within(actual.limits, type.limits) else cast(x, type)
 
 
+def operand(x: Expr, type: CType) -> Expr:
+    """`x` to the right of an operator that works in `type`.
+
+    gcc looks through the cast in `u + (uint32_t)narrow`, and warns of a change of sign. It doesn't look through a sum.
+    """
+    if type == UINT32 and x.value is None and x.type.signed and x.type.bits < type.bits and x.binding <= Binding.UNARY:
+        x = Expr(f"{x.text} + 0", INT, x.span, Binding.SUM)
+    return passed(x, type)
+
+
 def _ring(operands: Sequence[Expr], result: Interval, partial: Sequence[Interval] = ()) -> CType:
     """The type for a sum or product. Unsigned arithmetic is right modulo its size, whatever happens on the way."""
     spans = [result, *(x.span for x in operands)]
@@ -147,7 +157,7 @@ def multiply(a: Expr, b: Expr, result: Interval | None = None) -> Expr:
     if b.value in (1, -1):
         return add([(b.value, a)], result)
     type = _ring([a, b], result)
-    text = f"{cast(a, type).bracketed(Binding.PRODUCT)} * {passed(b, type).bracketed()}"
+    text = f"{cast(a, type).bracketed(Binding.PRODUCT)} * {operand(b, type).bracketed()}"
     return from_ring(Expr(text, type, result, Binding.PRODUCT), result)
 
 
@@ -172,7 +182,7 @@ def add(terms: Sequence[Term], result: Interval | None = None) -> Expr:
     type, result = sum_type(ordered, result)
     (sign, first), *rest = ordered
     lead = cast(first, type) if sign > 0 else _negated(cast(first, type), type)
-    convert = passed if first.value is None and type is not INT else cast
+    convert = operand if first.value is None and type is not INT else cast
     tail = "".join(f" {'+' if sign > 0 else '-'} {convert(x, type).bracketed(Binding.PRODUCT)}" for sign, x in rest)
     binding = Binding.SUM if rest else lead.binding
     return from_ring(Expr(lead.bracketed(Binding.SUM) + tail, type, result, binding), result)

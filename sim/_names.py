@@ -17,14 +17,14 @@ _KEYWORDS = """
     void volatile wchar_t while xor xor_eq
 """
 _MACROS = """
-    AVR BIG_ENDIAN BITLOOP_CONVERSIONS BUFSIZ BYTE_ORDER CHAR_BIT CLOCKS_PER_SEC DEBUG EDOM EILSEQ EOF ERANGE
+    AVR BIG_ENDIAN BUFSIZ BYTE_ORDER CHAR_BIT CLOCKS_PER_SEC DEBUG EDOM EILSEQ EOF ERANGE
     EXIT_FAILURE EXIT_SUCCESS FALSE HUGE_VAL INFINITY LITTLE_ENDIAN M_E M_PI M_PI_2 M_PI_4 M_SQRT2 NAN NDEBUG NULL
     SEEK_CUR SEEK_END SEEK_SET TRUE WIN32 WIN64 assert complex errno i386 imaginary linux math_errhandling mips noreturn
     offsetof sparc stderr stdin stdout sun unix
 """
 _WORDS = frozenset((_KEYWORDS + _MACROS).split())
 _FAMILIES = re.compile(
-    r"BITLOOP_\w+_H|u?int(_least|_fast)?(\d+|ptr|max)_t"
+    r"BITLOOP_(\w+_H|CONVERSIONS|FETCH|IN_FLASH|SELF_TEST_MAIN)|u?int(_least|_fast)?(\d+|ptr|max)_t"
     r"|(U?INT(_LEAST|_FAST)?(\d*|PTR|MAX)|U?L?LONG|U?SHRT|[SU]?CHAR|SIZE|PTRDIFF|SIG_ATOMIC|WCHAR|WINT|RAND|FLT|L?DBL)"
     r"_(MIN|MAX|C|WIDTH|EPSILON)"
 )

@@ -176,7 +176,7 @@ class Statements:
             elif type is c.INT:
                 code = f"{name} = ({held.name})({name} {operator} {c.cast(x, type).bracketed(c.Binding.PRODUCT)});"
             else:
-                code = f"{name} {operator}= {c.passed(x, type).text};"
+                code = f"{name} {operator}= {c.operand(x, type).text};"
             notes = self._notes[operand]
             self.lines.append(Line(code, self._comment(op, held, notes, notes[0].block if notes else op.block), name))
         return c.from_ring(Expr(name, held, span), span)
