@@ -47,6 +47,9 @@ class Wording:
     def violated(self, block: str, sample: int) -> str:
         is_input = block in self.quantized.schedule.inputs
         event = f"The input {block} leaves its range" if is_input else f"{block} overflows"
+        fits = (self.quantized.program.operations[index] for index in self.ranges.overflowing)
+        if any(isinstance(op, Fit) and op.block == block and op.overflow is Overflow.WRAP for op in fits):
+            event += " and wraps around"
         return f"{event} at sample {sample} of the witness. {self._remedy_for(is_input)}"
 
     def _remedy_for(self, is_input: bool) -> str:
