@@ -77,7 +77,7 @@ class LinearModel:
         if self.nonlinear:
             return "unknown"
         verdicts = [self._stability_of(group) for group in self.loops]
-        worst = min(verdicts, key=_WORST_FIRST.index, default="stable")
+        worst: Stability = min(verdicts, key=_WORST_FIRST.index, default="stable")
         if worst == "marginal" and verdicts.count("marginal") > 1:
             poles = sum(len(self._equilibria(group)) for group in self.loops)
             if len(self._equilibria(None)) < poles:  # one integrator feeds another, so the pole is not simple
