@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -102,6 +102,11 @@ class Bench:
             inputs = words_at_inputs(self.program, inputs) * input_steps(self.program)
         return Stimulus(np.clip(x0, -self.x0, self.x0) + 0.0, np.clip(inputs, self.low, self.high) + 0.0)
 
+    def between(self, shares: Any) -> Matrix:
+        """Each channel's value, from its low end at 0 to its high end at 1."""
+        inputs: Matrix = self.low * (1 - shares) + self.high * shares
+        return inputs
+
     def cost(self, steps: int) -> float:
         """Of the next run."""
         return steps * len(self.program.operations) if self._interprets(steps) else self._compiled_cost(steps)
@@ -124,11 +129,16 @@ class Bench:
         self._compiling = 0
         if not self.loop:
             return self._runner.run([words_at_inputs(self.program, stimulus.inputs)], stimulus.steps, None)
-        given = closed_inputs(self.program, self.loop.plant, self._signals(stimulus)) | {"x0": stimulus.x0}
+        given = closed_inputs(self.program, self.loop.plant, self._signals(stimulus))
+        given["x0"] = stimulus.x0
         return run_closed(self.program, self.loop.plant, probes=self.watched, record_x=False, **given)
 
-    def state_after(self, stimulus: Stimulus) -> list[int]:
-        return self.run(stimulus).state if stimulus.steps else interpreter.initial_state(self.program)
+    def state_after(self, stimulus: Stimulus) -> tuple[Matrix, list[int]]:
+        """The plant's, and the controller's."""
+        if not stimulus.steps:
+            return stimulus.x0, interpreter.initial_state(self.program)
+        trace = self.run(stimulus)
+        return trace.final_x, trace.state
 
     @cached_property
     def _runner(self) -> Runner:
@@ -171,7 +181,7 @@ class Bench:
                 measured = trace.y[k, sample] + given[f"noise_{k}"]
                 found[port.name] = given[f"reference_{k}"] - measured if port.role is Role.ERROR else measured
         words = [trace.signals[port.name][sample] for port in program.inputs]
-        values = interpreter.step(program, self.state_after(stimulus.first(sample)), words)
+        values = interpreter.step(program, self.state_after(stimulus.first(sample))[1], words)
         for index in interpreter.overflows(program, values):
             fit = program.operations[index]
             found.setdefault(fit.block, values[fit.operands[0]] * 2.0**-fit.frac)

@@ -1,4 +1,4 @@
-"""A witness: a start and inputs that show what a word can reach. It is saved as CSV and replayed on the integer code."""
+"""A witness: a start and inputs that show what a word can reach, saved as CSV and replayed on the integer code."""
 
 import csv
 import io

@@ -4,10 +4,13 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bitloop.analysis._bench import Bench, Stimulus
 from bitloop.analysis._network import Kind, Network, Node
+from bitloop.blocks._numbers import Interval
+from bitloop.blocks._operations import Clamp, Fit
+from bitloop.blocks._program import Program
+from bitloop.sim._kernel import allowed
 from bitloop.sim._plant import Matrix
 
 LONGEST = 1 << 22
@@ -27,11 +30,23 @@ class Reach(NamedTuple):
     """For each [side, row], where the low side is negated."""
 
     furthest: Matrix
-    when: NDArray[np.int64]
-    passes: NDArray[np.int64]
+    when: Any
+    passes: Any
     """The first sample at which it can be past its limit, or −1."""
     finished: bool
     """False if the work ran out first."""
+
+
+def windows(program: Program, network: Network) -> dict[int, tuple[int, Interval]]:
+    """For each word, limit and reading of the plant, by operation: the node that feeds it, and what it can hold."""
+    found = {
+        index: (network.at[op.operands[0]], (op.limits[0] * 2.0**-op.frac, op.limits[1] * 2.0**-op.frac))
+        for index, op in enumerate(program.operations)
+        if isinstance(op, Fit | Clamp)
+    }
+    for port, guard in zip(program.sensors, network.groups.get("reading", ()), strict=False):
+        found[port.operation] = network.nodes[guard].operands[0], allowed(program, port)
+    return found
 
 
 def _terms(node: Node, limits_act: bool) -> Sequence[tuple[int, Any]]:
@@ -62,12 +77,13 @@ class Steering:
             fed += [network.groups[channel.source[0]][channel.source[1]]] if channel.source else []
             centres[fed] = float(sum(channel.box)) / 2
             self._impulse[fed, :width] = self._moving == index
-        self._states = [k for k, node in enumerate(nodes) if node.kind is Kind.MEMORY]
+        self._states = [*network.groups.get("x", ()), *(network.at[state.load] for state in bench.program.states)]
         self._updates = [nodes[k].operands[0] for k in self._states]
         self._impulse[self._states, width + 1], centres[self._states] = centres[self._states], 0
         self._impulse[:, width] = centres
         for column, k in enumerate(self._started, width + 2):
             self._impulse[network.groups["x"][k], column] = bench.x0[k]
+        self._errors = {k: node.box for k, node in enumerate(nodes) if node.kind is Kind.LINEAR and node.box}
         entries = [(k, k, 1.0) for k in range(len(nodes))]
         entries += [(k, read, -float(gain)) for k, node in enumerate(nodes) for read, gain in _terms(node, limits_act)]
         rows, columns, gains = zip(*entries, strict=True)
@@ -158,12 +174,22 @@ class Steering:
             inputs[channel, sign > 0], inputs[channel, sign < 0] = bench.high[channel, 0], bench.low[channel, 0]
         return bench.admissible(x0, inputs)
 
-    def weights(self, row: int, samples: int) -> list[Matrix] | None:
-        """What each state adds to the node 0, 1, … samples later, in the network's order. None for a large model."""
-        if self._from_states is None:
-            return None
-        A, found = self._from_states[self._updates], [self._from_states[row]]
+    def weights(self, row: int, side: int, samples: int) -> list[Matrix]:
+        """How far each state, the plant's first, moves the node to this side 0, 1, … samples later.
+
+        There are none for a large model.
+        """
+        if self._from_states is None or not samples:
+            return []
+        A, found = self._from_states[self._updates], [side * self._from_states[row]]
         with np.errstate(all="ignore"):
-            for _ in range(samples):
+            for _ in range(samples - 1):
                 found.append(found[-1] @ A)
         return found
+
+    def rounding(self, weights: Sequence[Matrix]) -> float:
+        """About how much the roundings can add over the samples that these `weights` cover."""
+        errors = np.zeros((len(self._impulse), len(self._errors)))
+        errors[list(self._errors)] = np.diag([float(high - low) / 2 for low, high in self._errors.values()])
+        with np.errstate(all="ignore"):
+            return float(np.abs(np.array(weights) @ self._sample(errors)[self._updates]).sum())

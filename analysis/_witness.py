@@ -11,12 +11,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from bitloop.analysis._bench import Bench, Stimulus
+from bitloop.analysis._branching import beam, beam_length, explore
 from bitloop.analysis._network import Kind, Loop, Network, build
 from bitloop.analysis._replay import Witness, from_columns, replay, witness_inputs
-from bitloop.analysis._search import beam, beam_length, climb, explore, patterns
-from bitloop.analysis._steering import LONGEST, SIDES, Steering
+from bitloop.analysis._search import climb, patterns
+from bitloop.analysis._steering import LONGEST, SIDES, Steering, windows
 from bitloop.blocks._errors import ModelError
-from bitloop.blocks._numbers import Interval
+from bitloop.blocks._numbers import Interval, magnitude
 from bitloop.blocks._operations import Clamp
 from bitloop.blocks._program import Program
 from bitloop.sim._loop import Trace
@@ -26,6 +27,7 @@ __all__ = ["Witness", "find_overflow", "from_columns", "range_witness", "replay"
 _WORK = 150_000
 """For each stage of a search, in the bench's units."""
 
+_NOTICEABLE = 0.005
 _MOST_AIMS = 4
 _MOST_WATCHED = 16
 _PATTERN_STEPS = 512
@@ -50,13 +52,13 @@ class _Aim(NamedTuple):
 def _network(program: Program, loop: Loop | None) -> Network:
     if program.real:
         raise ModelError(f"{program.name} is over real numbers, and has no words. Quantize it first.")
-    return build(program, loop, dynamics=(loop.plant.A, loop.plant.B, loop.plant.Bw) if loop else None)
+    return build(program, loop, batch=True)
 
 
-def _aims(steering: Steering, windows: Mapping[int, Interval], work: float) -> list[_Aim]:
-    """The most promising first. `windows` holds the limits of each node."""
-    nodes = list(windows)
-    limits = np.array(list(windows.values()), float).T * SIDES[:, np.newaxis]
+def _aims(steering: Steering, spans: Mapping[int, Interval], work: float) -> list[_Aim]:
+    """The most promising first. `spans` holds the limits of each node."""
+    nodes = list(spans)
+    limits = np.array(list(spans.values()), float).T * SIDES[:, np.newaxis]
     reach = steering.reach(nodes, limits, work)
     margins = (reach.furthest - limits) / np.maximum(limits.sum(axis=0), np.finfo(float).tiny ** 0.5)
     aims = [
@@ -66,9 +68,7 @@ def _aims(steering: Steering, windows: Mapping[int, Interval], work: float) -> l
     aims = sorted(aims, key=lambda aim: -aim.margin)[:_MOST_AIMS]
     if reach.finished or aims[0].margin > 0 or len(nodes) <= _MOST_AIMS:
         return aims
-    return _aims(
-        steering, {aim.node: windows[aim.node] for aim in aims}, work
-    )  # fewer nodes can be followed for longer
+    return _aims(steering, {aim.node: spans[aim.node] for aim in aims}, work)  # fewer nodes can be followed for longer
 
 
 def range_witness(
@@ -88,21 +88,27 @@ def range_witness(
     network, bench = _network(program, loop), Bench(program, loop, [block])
     if not bench.is_possible():
         raise ModelError("A reference input's range lies outside operating.reference, so no run meets both.")
-    index, sides = program.signals[block], {"low": [0], "high": [1], None: [1, 0]}[side]
+    index, sides = program.signals[block], {"low": [-1], "high": [1], None: [1, -1]}[side]
 
     def score(trace: Trace) -> tuple[float, int]:
         words = trace.signals[block].astype(float)
-        words = np.abs(words) if side is None else words * SIDES[sides[0]]
+        words = np.abs(words) if side is None else words * sides[0]
         return words.max(), int(words.argmax())
 
-    def proposals(steering: Steering) -> list[Stimulus]:
-        limits = np.array(program.format(index).range)[:, np.newaxis] * SIDES[:, np.newaxis]
-        when = steering.reach([network.at[index]], 2 * np.abs(limits).max() + 0 * limits, 20 * _WORK).when
-        return [steering.towards(network.at[index], SIDES[k], when[k, 0]) for k in sides]
+    def aimed(steering: Steering) -> list[_Aim]:
+        far = 2 * magnitude(program.format(index).range)  # past this there is no need to look
+        aims = _aims(steering, {network.at[index]: (-far, far)}, 20 * _WORK)
+        return [aim for aim in aims if aim.side in sides]
 
-    runs = [(stimulus, bench.run(stimulus)) for stimulus in proposals(Steering(bench, network))]
+    aims = aimed(Steering(bench, network))
+    runs = [(stimulus, bench.run(stimulus)) for stimulus in map(_Aim.stimulus, aims)]
+    aim, (stimulus, trace) = max(zip(aims, runs, strict=True), key=lambda pair: score(pair[1][1])[0])
+    weights = aim.steering.weights(aim.node, aim.side, min(beam_length(bench, 30 * _WORK), aim.when + 1))
+    if weights and aim.steering.rounding(weights) > _NOTICEABLE * abs(score(trace)[0]) * program.format(index).lsb:
+        runs.append((stimulus := beam(bench, stimulus, weights), bench.run(stimulus)))
     if any(trace.overflows for _, trace in runs) or {node.kind for node in network.nodes} & {Kind.OPAQUE, Kind.LIMIT}:
-        starts = [stimulus.held(_PATTERN_STEPS) for stimulus, _ in runs] + proposals(Steering(bench, network, True))
+        starts = [stimulus.held(_PATTERN_STEPS) for stimulus, _ in runs]
+        starts += [aim.stimulus() for aim in aimed(Steering(bench, network, limits_act=True))]
         guesses = chain(starts, patterns(bench, _PATTERN_STEPS, np.random.default_rng(0)))
         runs += climb(bench, guesses, score, 4 * _WORK)
     stimulus, trace = max(runs, key=lambda run: score(run[1])[0])
@@ -120,30 +126,29 @@ def find_overflow(program: Program, loop: Loop | None, suspects: Mapping[int, In
     """
     if not suspects:
         return None
-    network = _network(program, loop)
-    readings = dict(zip((port.operation for port in program.sensors), network.groups.get("reading", ()), strict=False))
-    guards = {index: network.nodes[readings.get(index, network.at[index])] for index in suspects}
-    bench = Bench(program, loop)
+    network, bench = _network(program, loop), Bench(program, loop)
     if not bench.is_possible():
         return None
-    windows = {guard.operands[0]: guard.window for guard in guards.values()}
-    aims = _aims(Steering(bench, network), windows, 2 * _WORK)
-    words = {name: guards[index] for name, index in program.signals.items() if index in guards}
+    held = windows(program, network)
+    guards = dict(held[index] for index in suspects)
+    limits = dict(held[index] for index, op in enumerate(program.operations) if isinstance(op, Clamp))
+    aims = _aims(Steering(bench, network), guards, 2 * _WORK)
+    words = {name: held[index] for name, index in program.signals.items() if index in suspects}
     aimed = {aim.node for aim in aims}
-    bench.watched = sorted(words, key=lambda name: words[name].operands[0] not in aimed)[:_MOST_WATCHED]
+    bench.watched = sorted(words, key=lambda name: words[name][0] not in aimed)[:_MOST_WATCHED]
 
     def score(trace: Trace) -> tuple[float, int]:
         """How near a watched word comes to its limits."""
         best = (math.inf if trace.overflows else -1.0), 0
         for name in bench.watched:
-            low, high = map(float, words[name].window)
+            _, (low, high) = words[name]
             values = trace.signals[name] * program.format(program.signals[name]).lsb
             nearness = np.abs(values - (low + high) / 2) / ((high - low) or 1)
             best = max(best, (nearness.max(), int(nearness.argmax())))
         return best
 
     def runs() -> Iterator[tuple[Stimulus, Trace]]:
-        yield from ((stimulus, bench.run(stimulus)) for stimulus in _proposals(bench, network, windows, aims))
+        yield from ((stimulus, bench.run(stimulus)) for stimulus in _proposals(bench, network, guards, limits, aims))
         guesses = chain((aim.stimulus() for aim in aims), patterns(bench, _PATTERN_STEPS, np.random.default_rng(0)))
         yield from climb(bench, guesses, score, 2 * _WORK)
 
@@ -151,7 +156,7 @@ def find_overflow(program: Program, loop: Loop | None, suspects: Mapping[int, In
 
 
 def _proposals(
-    bench: Bench, network: Network, windows: Mapping[int, Interval], aims: Sequence[_Aim]
+    bench: Bench, network: Network, guards: Mapping[int, Interval], limits: Mapping[int, Interval], aims: Sequence[_Aim]
 ) -> Iterator[Stimulus]:
     """Stimuli worth running, the likeliest and shortest first. What the linear model expects to overflow always is."""
 
@@ -163,22 +168,20 @@ def _proposals(
         yield soonest._replace(when=soonest.passes).stimulus()
         yield passing[0].stimulus()
     yield from (aim.stimulus() for aim in aims[bool(passing) :] if affordable(aim.when))
-    program = bench.program
-    limits = [network.nodes[network.at[k]] for k, op in enumerate(program.operations) if isinstance(op, Clamp)]
     if limits and affordable(_LONG_HOLD):
         # A limit that acts opens the loop: drive it to its end and keep pushing, or push what then escapes.
-        escapes = _aims(Steering(bench, network, limits_act=True), windows, _WORK / 2)
+        escapes = _aims(Steering(bench, network, limits_act=True), guards, _WORK / 2)
         hold = min(max(_LONG_HOLD // 16, 8 * escapes[0].when), LONGEST // 8)
-        pushes = _aims(aims[0].steering, {limit.operands[0]: limit.window for limit in limits}, _WORK / 2)
+        pushes = _aims(aims[0].steering, limits, _WORK / 2)
         for aim in (*escapes[:2], *pushes, *aims[:2]):
             if affordable(aim.when + hold):
                 yield aim.stimulus().held(hold)
-    if not bench.loop:
-        length = beam_length(program, _WORK / 2)
-        for aim in aims[:2] if length else ():
-            if affordable(aim.when) and (weights := aim.steering.weights(aim.node, min(length, aim.when))):
-                yield from filter(None, [beam(bench, aim.stimulus(), [aim.side * row for row in weights])])
-        yield from filter(None, [explore(bench, _WORK)])
+    length = beam_length(bench, _WORK / 2)
+    for aim in aims[:2] if length else ():
+        if affordable(aim.when) and (weights := aim.steering.weights(aim.node, aim.side, min(length, aim.when + 1))):
+            yield beam(bench, aim.stimulus(), weights)
+    if not bench.loop and (found := explore(bench, _WORK)):
+        yield found
     for end in (bench.high, bench.low):  # an integrator behind a nonlinear block
         if affordable(_LONG_HOLD):
             yield bench.admissible(bench.x0, end).held(_LONG_HOLD)

@@ -1,0 +1,31 @@
+"""The paper's observer loops, certified, for the tests of witnesses and of the attained radius."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+from bitloop.analysis._certificate import certify
+from bitloop.analysis._network import Loop
+from bitloop.analysis._quantize import quantize
+from bitloop.blocks._arithmetic import Arithmetic
+from bitloop.blocks._observer import observer_diagram, observer_matrices
+from bitloop.sim._plant import Plant
+
+CASES = json.loads(Path(__file__).with_name("paper_cases.json").read_text())
+
+
+def observer_loop(plant, K, L, arithmetic, operating=None):
+    """The program, its loop and its certificate."""
+    matrices = observer_matrices(plant.A, plant.B, plant.C, plant.D, np.array(K), np.array(L))
+    sizes = (len(plant.C), len(plant.A), plant.B.shape[1])
+    loop = Loop(plant, operating)
+    quantized = quantize(observer_diagram("loop", plant.dt, matrices, *([{}] * n for n in sizes)), arithmetic, loop)
+    return quantized.program, loop, certify(quantized, loop)
+
+
+def paper_loop(name, structure, operating=None, bits=None, rounding="nearest"):
+    case = CASES[name]
+    plant = Plant((case["A"], case["B"], case["C"]), case["dt"], Bw=case["Bw"])
+    gains = (case["synthesized"][gain] for gain in "KL")
+    return observer_loop(plant, *gains, Arithmetic(bits or case["bits"], structure, rounding), operating)
