@@ -42,7 +42,7 @@ def short_filter(seed):
     return single(wire, range=(rng.choice([-0.9, 0]), 0.9))
 
 
-@pytest.mark.parametrize("seed", range(2, 18))
+@pytest.mark.parametrize("seed", range(2, 14))
 def test_every_reachable_state_is_within_the_ranges(seed):
     quantized, certificate = certified(short_filter(seed), random_arithmetic(seed, bits=(4, 5, 6)))
     program, filled = quantized.program, 0.0

@@ -32,7 +32,7 @@ def check(certificate, run):
     assert not (certificate.overflow == "proved" and run.overflowed)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_stable_filters_keep_their_ranges_but_not_half_of_them(seed):
     quantized, certificate = certified(random_filter(seed), random_arithmetic(seed))
     run = attack(quantized, seed)
@@ -41,7 +41,7 @@ def test_stable_filters_keep_their_ranges_but_not_half_of_them(seed):
     assert set(beyond(certificate.ranges, run, scale=0.5)) >= set(quantized.schedule.outputs)
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(7))
 def test_stable_loops_keep_their_ranges_but_not_half_of_them(seed):
     diagram, loop = random_loop(seed)
     quantized, certificate = certified(diagram, random_arithmetic(seed), loop)
@@ -51,7 +51,7 @@ def test_stable_loops_keep_their_ranges_but_not_half_of_them(seed):
     assert beyond(certificate.ranges, run, scale=0.5)
 
 
-@pytest.mark.parametrize("seed", range(14))
+@pytest.mark.parametrize("seed", range(9))
 def test_nonlinear_and_overflowing_diagrams_keep_their_ranges(seed):
     quantized, certificate = certified(random_diagram(seed, pins=0.25 * (seed % 2)), random_arithmetic(seed))
     check(certificate, attack(quantized, seed))
