@@ -61,7 +61,7 @@ def assess_shortest(family: Family, position: Floats, executor: Any = None) -> A
 
 
 def synthesize_shortest(family: Family, progress: Progress | None = None, executor: Any = None) -> Synthesis:
-    """Search below the shortest word so far, and try the gains of each search in other words, until none does better."""
+    """Search below the shortest word so far, and try each search's gains in other words, until none does better."""
     _check_ports(family)
     hunt = _Hunt(family, progress, executor)
     # Where the gains miss a limit even in the longest word, fewer bits are no help.
