@@ -5,10 +5,9 @@ from typing import Annotated
 
 import typer
 
-from bitloop._cli import FAILED, ProblemPath, app, finish, say
+from bitloop._terminal import FAILED, ProblemPath, finish, say
 
 
-@app.command()
 def cosim(
     problem: ProblemPath,
     target: Annotated[str, typer.Option(metavar="NAME", help="host, cortex-m0, cortex-m4, rv32 or avr.")] = "host",

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from bitloop._cli import ProblemPath, Scheduler, app, executor_at, finish, progress_bar, say
+from bitloop._terminal import ProblemPath, Scheduler, executor_at, finish, progress_bar, say
 from bitloop.blocks._errors import ModelError
 
 if TYPE_CHECKING:
@@ -17,7 +17,6 @@ if TYPE_CHECKING:
 _MOST_SAVED = 5_000_000
 
 
-@app.command()
 def simulate(
     problem: ProblemPath,
     steps: Annotated[int | None, typer.Option(metavar="N", min=1, help="Samples in each run.")] = None,
