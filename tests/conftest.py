@@ -1,0 +1,33 @@
+import os
+import sys
+from typing import NamedTuple
+
+import pytest
+
+# Set before numpy and matplotlib load: the tests already use every core, and have no screen.
+for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
+os.environ["MPLBACKEND"] = "Agg"
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def bitloop(tmp_path, monkeypatch, capsys):
+    """Runs the command line in this process, in an empty folder."""
+    from bitloop._cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["bitloop", *map(str, arguments)])
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return Outcome(stop.value.code, *capsys.readouterr())
+
+    return run
