@@ -14,7 +14,7 @@ from fractions import Fraction
 import networkx as nx
 
 from bitloop.analysis._network import EVERYTHING, Kind, Network, Node
-from bitloop.analysis._pass import Bounds, Part, Pass, is_finite, meet
+from bitloop.analysis._pass import Bounds, Part, Pass, is_finite, meet, shrinks
 from bitloop.blocks._numbers import Interval, within
 
 _WHOLE = 96
@@ -99,12 +99,28 @@ class _Search:
         cuts.update(memories if len(memories) > LARGEST_LOOP else ())
         for attempt in range(len(windows) + 1):
             self._solve(cuts)
+            cuts |= self._recovered(cuts)
             acting = {k for k in windows if not within(bounds[nodes[k].operands[0]], nodes[k].window)}
             more = {k for k in acting - cuts if not (k in elastic and is_finite(bounds[k]))}
             if not more:
                 break
             cuts |= self._first(more) if attempt < _CAREFUL_ROUNDS else more
         return acting, cuts
+
+    def _recovered(self, cuts: set[int]) -> set[int]:
+        """Cutting a saturation can leave an integrator open. Returns those that have a bound if they are cut too."""
+        lost: set[int] = set()
+        for group in self.groups:
+            memories = [k for k in group if self.nodes[k].kind is Kind.MEMORY]
+            if len(memories) <= 2 and any(k in cuts and shrinks(self.nodes[k]) for k in group):  # a state and its carry
+                lost.update(k for k in memories if not is_finite(self.bounds[k]))
+        if lost:
+            before = dict(self.bounds)
+            self._solve(cuts | lost)
+            if not all(is_finite(self.bounds[k]) for k in lost):
+                self.bounds.update(before)
+                return set()
+        return lost
 
     def _first(self, acting: set[int]) -> set[int]:
         """Those that nothing else that acts can have misled: cutting a guard needlessly can cost the proof."""

@@ -61,6 +61,8 @@ class Pass:
         self.fed = cuts.intersection(self.inputs) | {k for k in cuts if nodes[k].kind is Kind.MEMORY}
         self._fixed = {v: forms.box(v) for v in self.inputs if v < 0 or nodes[v].kind is Kind.SOURCE}
 
+        self._shrinking = {k for k in cuts if shrinks(nodes[k]) and nodes[k].operands[0] in self.static}
+
     def _mixes(self, node: int) -> bool:
         """Whether it adds values up. If not, interval arithmetic from what it reads loses nothing."""
         while len(terms := self.part.nodes[node].terms) == 1 and node not in self.cuts:
@@ -74,7 +76,9 @@ class Pass:
         given = {v: self._fixed.get(v) or boxes.get(v) or bounds[v] for v in self.inputs}
         linear = self._reach(given)
         for k, (form, local) in self.static.items():
-            linear[k] = _sum([local, *(times(_exact(c), given[v]) for v, c in form.items())])
+            linear[k] = _evaluated(form, local, given)
+            for limit in self._shrinking.intersection(form):
+                linear[k] = meet(linear[k], self._between(form, local, limit, given))
         for k in part.members:
             node = part.nodes[k]
             found = boxes[k] if node.kind is Kind.MEMORY and k in self.cuts else self._interval(k, node)
@@ -84,6 +88,14 @@ class Pass:
                 found = _on_grid(found, node.frac)
             bounds[k] = found
         return {k: _tidy(self._held(k) if part.nodes[k].kind is Kind.MEMORY else bounds[k]) for k in self.cuts}
+
+    def _between(self, form: Form, local: Interval, limit: int, given: Bounds) -> Interval:
+        """The limit gives between none and all of its operand, so p + saturate(x − p) lies between p and x."""
+        operand, rounded = self.static[self.part.nodes[limit].operands[0]]
+        without = {v: c for v, c in form.items() if v != limit}
+        whole = without | {v: without.get(v, 0) + form[limit] * c for v, c in operand.items()}
+        both = _sum([local, times(_exact(form[limit]), rounded)])
+        return hull(_evaluated(without, local, given), _evaluated(whole, both, given))
 
     def _held(self, memory: int) -> Interval:
         node = self.part.nodes[memory]
@@ -127,6 +139,15 @@ class Pass:
         while more := {k for k, form in updates.items() if k not in unbounded and not unbounded.isdisjoint(form)}:
             unbounded |= more
         return unbounded
+
+
+def shrinks(node: Node) -> bool:
+    """Whether it is a saturation whose limits enclose zero."""
+    return node.kind is Kind.LIMIT and len(node.operands) == 1 and node.window[0] <= 0 <= node.window[1]
+
+
+def _evaluated(form: Form, local: Interval, given: Bounds) -> Interval:
+    return _sum([local, *(times(_exact(c), given[v]) for v, c in form.items())])
 
 
 def _exact(coefficient: object) -> Fraction:

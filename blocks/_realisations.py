@@ -14,6 +14,9 @@ Terms = dict[str, float]
 Polynomial = Sequence[float]
 """Coefficients of 1, z⁻¹, z⁻² and so on. A denominator starts with 1."""
 
+_ALL_BUT_ZERO = 2.0**-60
+"""A remainder starts at this. Exactly zero would give it a word for [−1, 1], not one that grows to fit."""
+
 
 @dataclass
 class Realisation:
@@ -23,6 +26,7 @@ class Realisation:
     states: dict[str, Terms] = field(default_factory=dict)
     """What each delay holds at the next sample."""
     outputs: list[Terms] = field(default_factory=list)
+    remainders: tuple[str, ...] = ()
 
     def taps(self, source: str, count: int) -> list[str]:
         """The signal and its last `count` values."""
@@ -67,7 +71,7 @@ class Realisation:
             whole = terms | {f"{source}_low": value for source, value in terms.items() if source in self.states}
             words[f"{name}_next"] = whole
             states |= {name: {f"{name}_next": 1.0}, f"{name}_low": whole | {f"{name}_next": -1.0}}
-        return Realisation(self.inputs, words, states, self.outputs)
+        return Realisation(self.inputs, words, states, self.outputs, tuple(states.keys() - self.states.keys()))
 
     def diagram(
         self,
@@ -80,7 +84,9 @@ class Realisation:
         """`inputs`, `states` and `outputs` hold the options of each, such as its range."""
         diagram = Diagram(name, dt)
         signals = {each: diagram.input(each, **options) for each, options in zip(self.inputs, inputs, strict=True)}
-        signals |= {each: diagram.delay(each, **states.get(each, {})) for each in self.states}
+        for each in self.states:
+            start = _ALL_BUT_ZERO if each in self.remainders else 0.0
+            signals[each] = diagram.delay(each, **{"initial": start, **states.get(each, {})})
 
         def total(terms: Terms, name: str) -> Signal:
             parts = [

@@ -72,7 +72,7 @@ class Avr:
         return image
 
     def run(self, image: Image, job: Job) -> Outcome:
-        flash = bytearray()
+        flash = b""
         for each in sorted(each for each in image.segments if each.address < _DATA_SPACE and each.content):
             flash = flash.ljust(each.address, b"\xff") + each.content
         limits = image.addresses[job.watched], _data_end(image), job.calls, job.patience

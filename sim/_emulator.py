@@ -74,13 +74,12 @@ class Emulated:
         from unicorn import arm_const as arm
         from unicorn import riscv_const as riscv
 
-        create: Any = unicorn.Uc
         if hasattr(arm, self.model):
             # UC_MODE_MCLASS would put a Cortex-M33 in place of the model.
-            machine, model = create(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB), getattr(arm, self.model)
+            machine, model = unicorn.Uc(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB), getattr(arm, self.model)
             registers = arm.UC_ARM_REG_PC, arm.UC_ARM_REG_SP, arm.UC_ARM_REG_LR
         else:
-            machine, model = create(unicorn.UC_ARCH_RISCV, unicorn.UC_MODE_RISCV32), getattr(riscv, self.model)
+            machine, model = unicorn.Uc(unicorn.UC_ARCH_RISCV, unicorn.UC_MODE_RISCV32), getattr(riscv, self.model)
             registers = riscv.UC_RISCV_REG_PC, riscv.UC_RISCV_REG_SP, riscv.UC_RISCV_REG_RA
         machine.ctl_set_cpu_model(model)
         return machine, registers

@@ -44,7 +44,7 @@ def self_test_files(program: Program, code: Code, seed: int = 0) -> dict[str, st
     header = [
         block_comment(
             [
-                f"{program.name}: a self-test, written by bitloop. Build {stem}.c and {code.stem}.c as you build the rest."
+                f"{program.name}: a self-test, written by bitloop. Build it and {code.stem}.c with your own options."
             ],
             [
                 f"{name}_self_test takes {samples} samples of random and extreme inputs, and checks every output and "
@@ -61,6 +61,7 @@ def self_test_files(program: Program, code: Code, seed: int = 0) -> dict[str, st
     ]
     rows = "".join(f"    {row},\n" for row in _rows(program, samples // _RUNS, seed))
     mix = [Line(f"digest = (digest ^ word) * {_FACTOR}u;"), Line(f"return digest ^ (digest >> {_SHIFT});")]
+    main = function("int main(void)", [Line(f"return {name}_self_test() != 0;")])
     source = [
         block_comment([f"{program.name}: written by bitloop. See {stem}.h for how to call it."]),
         f'#include "{stem}.h"\n#include "{code.stem}.h"\n',
@@ -74,7 +75,7 @@ def self_test_files(program: Program, code: Code, seed: int = 0) -> dict[str, st
         ]
         * bool(program.states),
         function(f"int {name}_self_test(void)", [*map(Line, _body(program, code, samples))]),
-        f"#ifdef BITLOOP_SELF_TEST_MAIN\n{function('int main(void)', [Line(f'return {name}_self_test() != 0;')])}#endif\n",
+        f"#ifdef BITLOOP_SELF_TEST_MAIN\n{main}#endif\n",
     ]
     return {f"{stem}.h": "\n".join(header), f"{stem}.c": "\n".join(source)}
 

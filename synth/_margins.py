@@ -41,16 +41,27 @@ class Margins(NamedTuple):
             return np.minimum(self.up, 1 / self.down)
 
 
+def balanced(plant: Plant) -> Plant:
+    """The same plant of one input and one output, with its states scaled so that no rounding swamps another."""
+    from scipy.linalg import matrix_balance
+
+    A, B, Bw = plant._continuous or (plant.A, plant.B, plant.Bw)
+    whole = np.block([[A - np.diag(np.diag(A)), B], [plant.C, plant.D]])
+    scales = matrix_balance(whole, permute=False, separate=True)[1][0]
+    scales = scales[:-1, None] / scales[-1]
+    system = A * scales.T / scales, B / scales, plant.C * scales.T
+    return Plant(system, plant.dt, Bw=Bw / scales, discrete=not plant._continuous)
+
+
 class Response:
-    """The frequency response of a plant with one input, one output and no direct term."""
+    """The frequency response of a balanced plant with one input, one output and no direct term."""
 
     def __init__(self, plant: Plant) -> None:
-        from scipy.linalg import matrix_balance, schur
+        from scipy.linalg import schur
 
         # In terms of z − 1, which keeps slow poles apart.
-        moved, (scales, _) = matrix_balance(plant.A - np.eye(len(plant.A)), permute=False, separate=True)
-        self._T, basis = schur(moved, output="complex")
-        self._b, self._c = basis.conj().T @ (plant.B[:, 0] / scales), (plant.C[0] * scales) @ basis
+        self._T, basis = schur(plant.A - np.eye(len(plant.A)), output="complex")
+        self._b, self._c = basis.conj().T @ plant.B[:, 0], plant.C[0] @ basis
 
     def __call__(self, angles: Floats) -> Complexes:
         shift = np.expm1(1j * angles)

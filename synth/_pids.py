@@ -21,9 +21,10 @@ from bitloop.blocks._diagram import Diagram
 from bitloop.blocks._errors import ModelError
 from bitloop.blocks._numbers import Number
 from bitloop.blocks._pid import GAINS, checked_filter, checked_gains, checked_limits, pid, sample_factors
+from bitloop.sim._plant import Plant
 from bitloop.synth._closed_loop import ClosedLoop
 from bitloop.synth._family import Costs, Family
-from bitloop.synth._margins import Complexes, LoopGain, Response
+from bitloop.synth._margins import Complexes, LoopGain, Response, balanced
 from bitloop.synth._starts import best_starts, stabilising
 from bitloop.synth._step import step_response
 from bitloop.synth._task import Task
@@ -88,8 +89,10 @@ class Pids(Family):
     def diagram(self, position: Floats) -> Diagram:
         task = self.task
         (error,), (state,), (output,) = (task.options(side, 1) for side in ("input", "state", "output"))
-        diagram = Diagram(task.name, task.dt)
-        diagram.output("u", pid(diagram.input("e", **error), **self.describe(position)), **output)
+        diagram, options, word = Diagram(task.name, task.dt), self.describe(position), output.get("format")
+        if word and "limits" in options and options["limits"][1] == word.range[1] + word.lsb:
+            options["limits"] = options["limits"][0], float(word.range[1])  # 1 for Q15 would cost the integral a bit
+        diagram.output("u", pid(diagram.input("e", **error), **options), **output)
         return diagram._changed({"pid/integral": state} if "pid/integral" in diagram.blocks else {})
 
     def template(self) -> Diagram:
@@ -103,13 +106,17 @@ class Pids(Family):
         named = zip((f"pid/{key}" for key in GAINS), self._coefficients(positions).T.copy(), strict=True)
         return {name: values for name, values in named if name in self.schedule.blocks}
 
+    @cached_property
+    def _balanced(self) -> Plant:
+        return balanced(self.task.plant)
+
     @property
     def _filter_pole(self) -> float:
         return self._lag / (self._lag + self.task.plant.dt)
 
     def closed_loop(self, positions: Floats) -> ClosedLoop:
         """The controller's states are the integral, the last error and the derivative. It needs no `start`."""
-        plant, n = self.task.plant, len(self.task.plant.A)
+        plant, n = self._balanced, len(self.task.plant.A)
         p, i, d = self._coefficients(positions).T
         count, w = len(positions), plant.Bw.shape[1]
         # Rows over the three states and e: the states' next values, and then u.
@@ -140,7 +147,7 @@ class Pids(Family):
 
     @cached_property
     def _response(self) -> Response:
-        return Response(self.task.plant)
+        return Response(self._balanced)
 
     @cached_property
     def loop_gain(self) -> LoopGain:
