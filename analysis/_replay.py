@@ -1,7 +1,5 @@
 """A witness: a start and inputs that show what a word can reach, saved as CSV and replayed on the integer code."""
 
-import csv
-import io
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,12 +9,11 @@ import numpy as np
 
 from bitloop.blocks._errors import ModelError
 from bitloop.blocks._program import Port, Program, Role
+from bitloop.blocks._tables import csv_text
 from bitloop.sim._kernel import with_role
 from bitloop.sim._loop import Trace, run_closed, run_open, source_sizes
 from bitloop.sim._plant import Matrix, Plant
 
-# A spreadsheet runs a cell that starts like this. Apostrophes count too, so that adding one can be undone.
-_FORMULA = re.compile(r"'*[\s=+\-@]")
 _PLANT_COLUMN = re.compile(r"(input:)*(x0|disturbance|noise|reference)_\d+")
 
 
@@ -52,20 +49,11 @@ class Witness:
         A name that a spreadsheet would take for a formula gets an apostrophe in front.
         """
         columns = self._columns()
-        text = io.StringIO()
-        header = ["'" + name if _FORMULA.match(name) else name for name in columns]
-        csv.writer(text, quoting=csv.QUOTE_ALL, lineterminator="\n").writerow(header)
-        csv.writer(text, lineterminator="\n").writerows(zip(*(row.tolist() for row in columns.values()), strict=True))
-        return text.getvalue()
+        return csv_text(columns, zip(*(row.tolist() for row in columns.values()), strict=True))
 
     def _columns(self) -> dict[str, Matrix]:
         starts = enumerate(() if self.x0 is None else self.x0)
         return self.signals | {f"x0_{k}": np.full(self.sample + 1, value) for k, value in starts}
-
-
-def from_columns(columns: Mapping[str, Matrix]) -> dict[str, Matrix]:
-    """The columns of a file that `Witness.to_csv` wrote, under their true names."""
-    return {name.removeprefix("'") if _FORMULA.match(name) else name: row for name, row in columns.items()}
 
 
 def column_name(port: Port) -> str:
@@ -73,16 +61,11 @@ def column_name(port: Port) -> str:
     return f"input:{port.name}" if _PLANT_COLUMN.fullmatch(port.name) else port.name
 
 
-def witness_inputs(program: Program, plant: Plant, columns: Mapping[str, Matrix]) -> dict[str, Any]:
-    """The keyword arguments of `run_closed`, `steps` included, for a file's columns by the names in its header.
+def closed_inputs(program: Program, plant: Plant, columns: Mapping[str, Matrix]) -> dict[str, Any]:
+    """The keyword arguments of `run_closed`, `steps` included, for a trace's columns.
 
     A missing column is zero. A reference input's own column takes the place of its `reference_k`.
     """
-    return closed_inputs(program, plant, from_columns(columns))
-
-
-def closed_inputs(program: Program, plant: Plant, columns: Mapping[str, Matrix]) -> dict[str, Any]:
-    """`witness_inputs`, by true names."""
     sizes = {"x0": len(plant.A), **source_sizes(program, plant)}
     names = {kind: [f"{kind}_{k}" for k in range(size)] for kind, size in sizes.items()}
     names["external"] = [column_name(port) for port in with_role(program, Role.EXTERNAL)]

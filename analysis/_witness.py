@@ -13,7 +13,7 @@ import numpy as np
 from bitloop.analysis._bench import Bench, Stimulus
 from bitloop.analysis._branching import beam, beam_length, explore
 from bitloop.analysis._network import Kind, Loop, Network, build
-from bitloop.analysis._replay import Witness, from_columns, replay, witness_inputs
+from bitloop.analysis._replay import Witness
 from bitloop.analysis._search import climb, patterns
 from bitloop.analysis._steering import LONGEST, SIDES, Steering, windows
 from bitloop.blocks._errors import ModelError
@@ -21,8 +21,6 @@ from bitloop.blocks._numbers import Interval, magnitude
 from bitloop.blocks._operations import Clamp
 from bitloop.blocks._program import Program
 from bitloop.sim._loop import Trace
-
-__all__ = ["Witness", "find_overflow", "from_columns", "range_witness", "replay", "witness_inputs"]
 
 _WORK = 150_000
 """For each stage of a search, in the bench's units."""

@@ -71,7 +71,7 @@ def _drawn(
     controller: "FixedController", loop: "Loop", steps: int, runs: int, seed: int, scheduler: str | None, keep: bool
 ) -> tuple[dict[str, Any], "Response | None"]:
     from bitloop._cosimulation import typical
-    from bitloop._simulation import monte_carlo
+    from bitloop._simulation import closed_response, monte_carlo
     from bitloop.sim._montecarlo import draws
 
     operating = loop.operating or typical(controller._program, loop)
@@ -86,17 +86,7 @@ def _drawn(
         return figures, None
     run = found.worst_run if found.overflowing_run is None else found.overflowing_run
     given = draws(controller._program, loop.plant, operating, steps=steps, seed=seed, run=run)
-    return figures, _closed(controller, loop, given | {"steps": steps})
-
-
-def _closed(controller: "FixedController", loop: "Loop", given: dict[str, Any]) -> "Response":
-    """`given` holds the arguments of `run_closed`."""
-    from bitloop._simulation import simulate
-
-    renamed = {{"x0": "initial_state", "external": "inputs"}.get(key, key): value for key, value in given.items()}
-    if renamed.get("inputs") is not None and not len(renamed["inputs"]):
-        del renamed["inputs"]
-    return simulate(controller, plant=loop.plant, **renamed)
+    return figures, closed_response(controller, loop.plant, given | {"steps": steps})
 
 
 def _recorded(
@@ -104,7 +94,7 @@ def _recorded(
 ) -> tuple[dict[str, Any], "Response"]:
     import numpy as np
 
-    from bitloop._simulation import simulate
+    from bitloop._simulation import closed_response, simulate
     from bitloop._traces import LARGEST_FILE, read_trace
     from bitloop.analysis._replay import closed_inputs, column_name
     from bitloop.blocks._files import read_text
@@ -126,7 +116,7 @@ def _recorded(
         raise ModelError(f"--steps is {steps:,}, but {path} has {rows:,} samples.")
     signals = {name: values[:steps] for name, values in signals.items()}
     if loop and is_witness:
-        response = _closed(controller, loop, closed_inputs(program, loop.plant, signals))
+        response = closed_response(controller, loop.plant, closed_inputs(program, loop.plant, signals))
     else:
         response = simulate(controller, signals)
     with np.errstate(all="ignore"):

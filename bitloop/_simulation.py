@@ -7,6 +7,7 @@ import numpy as np
 
 from bitloop._controller import as_controller, designed_for, loop_of
 from bitloop._response import Response, Scenario
+from bitloop.analysis._replay import Witness, closed_inputs
 from bitloop.blocks._diagram import Diagram
 from bitloop.blocks._errors import ModelError
 from bitloop.blocks._files import nearest
@@ -80,9 +81,9 @@ def simulate(
     ----------
     controller : FixedController, Design or Diagram
         A diagram runs in real numbers. For the others, the real-number run is the response's `real`.
-    inputs : array_like or dict, optional
+    inputs : array_like, dict or Witness, optional
         Real values, as [input, sample] or by name. Each is rounded to its word, as by an ADC. With a plant, give only
-        the inputs whose role is "external".
+        the inputs whose role is "external". A witness is replayed, and needs no other argument.
     plant : Plant, or python-control or SciPy system, optional
         A linear one runs as compiled code. A nonlinear python-control one is integrated by SciPy between samples.
         With no `inputs`, the default is the plant that the controller was designed for.
@@ -94,6 +95,10 @@ def simulate(
     reference, disturbance, noise : array_like, optional
         Each is constant, as a number or one per signal, or is [signal, sample].
     """
+    if isinstance(inputs, Witness):
+        if any(each is not None for each in (steps, timepts, initial_state, reference, disturbance, noise)):
+            raise ModelError("A witness holds its own start, signals and length. Give nothing with it but a plant.")
+        return _replayed(controller, inputs, plant)
     quantized = None if isinstance(controller, Diagram) else as_controller(controller)._quantized
     schedule = quantized.schedule if quantized else controller._schedule()
     program = quantized.program if quantized else real_program(schedule)
@@ -136,6 +141,24 @@ def simulate(
         return run_closed(each, plant, steps, record_x=states, **signals)
 
     return Response(Scenario(schedule, quantized, steps, dt, plant, signals, run), program)
+
+
+def closed_response(controller: Any, plant: Plant, given: Mapping[str, Any]) -> Response:
+    """`given` holds the arguments of `run_closed`."""
+    renamed = {{"x0": "initial_state", "external": "inputs"}.get(key, key): value for key, value in given.items()}
+    if renamed.get("inputs") is not None and not len(renamed["inputs"]):
+        del renamed["inputs"]
+    return simulate(controller, plant=plant, **renamed)
+
+
+def _replayed(controller: Any, witness: Witness, plant: Any) -> Response:
+    program = as_controller(controller)._program
+    if witness.x0 is None:
+        return simulate(controller, witness.signals)
+    if plant is None and not (plant := (loop := designed_for(controller)) and loop.plant):
+        raise ModelError("This witness is of a closed loop. Give the plant to replay it.")
+    plant = as_plant(plant, program.dt)
+    return closed_response(controller, plant, closed_inputs(program, plant, witness._columns()))
 
 
 def _steps(steps: int | None, timepts: Any, dt: float | None) -> int | None:

@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Iterable, Sequence
 
+# A spreadsheet runs a cell that starts like this. Apostrophes count too, so that adding one can be undone.
 _FORMULA = re.compile(r"'*[\s=+\-@]")
 
 

@@ -114,3 +114,17 @@ def test_the_band_that_is_drawn_is_the_certified_one(fixed):
 def test_a_mistake_is_named(fixed, arguments, message):
     with pytest.raises(bl.ModelError, match=message):
         bl.simulate(fixed, **arguments)
+
+
+@pytest.mark.parametrize("closed", [False, True])
+def test_a_witness_replays(closed):
+    diagram = bl.Diagram("lag", dt=0.1)
+    x = diagram.delay("x")
+    x.next = -0.6 * x + 0.4 * diagram.input("e", range=(-1, 1))
+    diagram.output("u", x)
+    loop = {"plant": control.tf([1], [1, 1]), "operating": bl.Operating(x0=0.3, noise=0.05)} if closed else {}
+    design = bl.verify(diagram, **loop)
+    witness = design.witness("x")
+    assert bl.simulate(design, witness)["x"][witness.sample] == witness.value != 0
+    with pytest.raises(bl.ModelError, match="A witness holds its own start"):
+        bl.simulate(design, witness, steps=3)

@@ -11,13 +11,15 @@ from bitloop.analysis._certificate import certify
 from bitloop.analysis._network import Loop
 from bitloop.analysis._quantize import quantize
 from bitloop.analysis._ranges import prove_ranges
-from bitloop.analysis._witness import find_overflow, from_columns, range_witness, replay, witness_inputs
+from bitloop.analysis._replay import closed_inputs, replay
+from bitloop.analysis._witness import find_overflow, range_witness
 from bitloop.blocks import _functions as blocks
 from bitloop.blocks._arithmetic import Arithmetic
 from bitloop.blocks._diagram import Diagram
 from bitloop.blocks._errors import ModelError
 from bitloop.blocks._formats import Format
 from bitloop.blocks._operations import Fit
+from bitloop.blocks._tables import true_name
 from bitloop.sim import _interpreter as interpreter
 from bitloop.sim._loop import run_closed
 from bitloop.sim._plant import Operating, Plant
@@ -217,7 +219,7 @@ def test_a_saved_witness_replays_with_every_kind_of_input():
     columns = columns_of(witness.to_csv())
     assert {"trim", "r", "reference_0", "noise_1", "disturbance_1", "x0_2"} <= set(columns)
     assert all(np.array_equal(columns[name], row) for name, row in witness.signals.items())
-    trace = run_closed(program, plant, **witness_inputs(program, plant, columns))
+    trace = run_closed(program, plant, **closed_inputs(program, plant, columns))
     assert trace.signals["slow"][-1] * program.format(program.signals["slow"]).lsb == witness.value
     assert np.array_equal(trace.x, replay(program, plant, witness).x)
 
@@ -226,8 +228,10 @@ def test_a_saved_witness_replays_with_every_kind_of_input():
 def test_names_stay_text(name):
     witness = range_witness(recursive([0.5], 0.25, name=name), None, "u")
     columns = columns_of(witness.to_csv())
-    assert next(iter(columns)).lstrip()[0] not in "=+-@"
-    assert np.array_equal(from_columns(columns)[name], witness.signals[name])
+    ((heading, values),) = columns.items()
+    assert heading.lstrip()[0] not in "=+-@"
+    assert true_name(heading) == name
+    assert np.array_equal(values, witness.signals[name])
 
 
 def test_an_input_named_like_a_signal_of_the_plant_keeps_its_own_column():
@@ -252,4 +256,4 @@ def test_mistakes_are_named():
         ({"x0_0": np.arange(2.0)}, "one number throughout"),
     ]:
         with pytest.raises(ModelError, match=message):
-            witness_inputs(program, plant, columns)
+            closed_inputs(program, plant, columns)
