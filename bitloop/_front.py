@@ -1,6 +1,5 @@
 """The Pareto front as users hold it: designs, a table, a plot and files."""
 
-import csv
 import io
 import os
 from collections.abc import Sequence
@@ -13,6 +12,7 @@ from bitloop._output import check_folder, write_folder
 from bitloop._problem_text import problem_files
 from bitloop._result import FORMAT_VERSION, plain
 from bitloop._summary import LABELS, figure, table
+from bitloop.blocks._tables import csv_text
 from bitloop.synth._pareto import Pareto, Point
 
 
@@ -47,26 +47,11 @@ class Front(Sequence[Design]):
     def __getitem__(self, index: int | slice) -> Design | Sequence[Design]:
         return self._designs[index]
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the control cost against the radius, with the baseline marked, and return the matplotlib axes."""
-        if ax is None:
-            import matplotlib.pyplot as plt
+    def plot(self, *, figure: Any = None) -> Any:
+        """Plot the control cost against the radius, with the baseline marked. Returns the matplotlib figure."""
+        from bitloop._plots import plot_front
 
-            ax = plt.subplots(layout="constrained")[1]
-        ax.plot(self.radii, self.control_costs, "o-", label="Pareto front")
-        for number, place in enumerate(zip(self.radii, self.control_costs, strict=True), 1):
-            ax.annotate(str(number), place, xytext=(5, 5), textcoords="offset points")
-        if (baseline := self._found.baseline) and baseline.assessment.certificate.radius:
-            ax.plot(baseline.radius, baseline.cost, "s", color="C3", label=baseline.assessment.family.baseline_name)
-        if self:
-            controller = self[0].controller
-            ax.set_title(f"{controller.name}, {controller.bits} bits", parse_math=False)
-        _label_radii(ax)
-        ax.set(xlabel="Certified radius", ylabel="Control cost")
-        ax.margins(0.08)
-        ax.grid(alpha=0.3, which="both")
-        ax.legend()
-        return ax
+        return plot_front(self, figure)
 
     def write(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Write `pareto.csv`, `pareto.svg`, `pareto.json` and a problem file for each point, all or none.
@@ -89,18 +74,14 @@ class Front(Sequence[Design]):
         return [(label, _figures(point)) for label, point in rows]
 
     def _csv(self) -> str:
-        rows, text = self._labelled(), io.StringIO()
-        writer = csv.DictWriter(text, ["point", *(rows[0][1] if rows else ())], lineterminator="\n")
-        writer.writeheader()
-        writer.writerows({"point": label, **figures} for label, figures in rows)
-        return text.getvalue()
+        rows = self._labelled()
+        return csv_text(["point", *(rows[0][1] if rows else ())], ([name, *each.values()] for name, each in rows))
 
     def _svg(self) -> str:
         from matplotlib import rc_context
         from matplotlib.figure import Figure
 
-        picture, text = Figure(layout="constrained"), io.StringIO()
-        self.plot(picture.subplots())
+        picture, text = self.plot(figure=Figure()), io.StringIO()
         with rc_context({"svg.hashsalt": "bitloop"}):  # with no date either, the same front gives the same bytes
             picture.savefig(text, format="svg", metadata={"Date": None, "Creator": None})
         return text.getvalue()
@@ -117,20 +98,6 @@ class Front(Sequence[Design]):
 
     def __repr__(self) -> str:
         return f"Front({len(self)} designs)"
-
-
-def _label_radii(ax: Any) -> None:
-    """On a log scale if they are far apart, with labels that don't run together."""
-    from matplotlib.ticker import LogLocator, NullFormatter
-
-    low, high = ax.dataLim.intervalx
-    if 0 < 5 * low < high:
-        ax.set_xscale("log")
-        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
-        ax.xaxis.set_minor_formatter(NullFormatter())
-    else:
-        ax.locator_params("x", nbins=6)
-    ax.xaxis.set_major_formatter(lambda radius, _: f"{radius:.3g}")
 
 
 def _figures(point: Point) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Plots of responses, budgets and searches."""
+"""Plots of responses, budgets, searches and Pareto fronts."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -14,6 +14,7 @@ from bitloop.synth._scorer import INFEASIBLE
 
 if TYPE_CHECKING:
     from bitloop._design import Design
+    from bitloop._front import Front
     from bitloop._response import Response
 
 FIXED, REAL, BAND, ALARM = "#1f6fb2", "#e08a1e", "#2f9e57", "#c62828"
@@ -181,3 +182,33 @@ def plot_search(design: "Design", figure: Any) -> Any:
     axes.set(xlabel="Candidates scored", ylabel="Objective", xlim=(0, max(search.evaluations, 1)))
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False)
     return figure
+
+
+def plot_front(front: "Front", figure: Any) -> Any:
+    figure, (axes,) = panels(figure, 1, 4.5)
+    axes.plot(front.radii, front.control_costs, "o-", color=FIXED, label="Pareto front")
+    for number, place in enumerate(zip(front.radii, front.control_costs, strict=True), 1):
+        axes.annotate(str(number), place, xytext=(5, 5), textcoords="offset points")
+    if (baseline := front._found.baseline) and baseline.assessment.certificate.radius:
+        axes.plot(baseline.radius, baseline.cost, "s", color=REAL, label=baseline.assessment.family.baseline_name)
+    if front:
+        axes.set_title(f"{label(front[0].controller.name)}, {front[0].controller.bits} bits")
+    _label_radii(axes)
+    axes.set(xlabel="Certified radius", ylabel="Control cost")
+    axes.margins(0.08)
+    axes.legend(frameon=False)
+    return figure
+
+
+def _label_radii(axes: Any) -> None:
+    """On a log scale if they are far apart, with labels that don't run together."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    low, high = axes.dataLim.intervalx
+    if 0 < 5 * low < high:
+        axes.set_xscale("log")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    else:
+        axes.locator_params("x", nbins=6)
+    axes.xaxis.set_major_formatter(lambda radius, _: f"{radius:.3g}")

@@ -150,6 +150,18 @@ class Assessment:
             value = self.family.total(self.position[None], costs, baseline.yardstick if baseline else {})
         return None if value is None else float(np.nan_to_num(np.ravel(value)[0], nan=np.inf, posinf=np.inf))
 
+    @property
+    def doubt(self) -> int:
+        """0 if no word overflows, 1 if that is unknown, and 2 if one does."""
+        return {"unknown": 1, "violated": 2}.get(self.certificate.overflow, 0)
+
+    def standing(self, baseline: "Assessment | None") -> tuple[float, ...]:
+        """Least is best: first by what is unsafe, then by missed limits, by what is unproved, and by the objective."""
+        missed = sum(math.log(min(miss.value, 1e300) / miss.limit) for miss in self.misses)
+        objective = self.objective_against(baseline)
+        unsafe = self.certificate.radius is None, self.certificate.overflow == "violated"
+        return *unsafe, missed, self.doubt, math.inf if objective is None else objective
+
 
 def assess(family: Family, position: Floats, arithmetic: Arithmetic | None = None, *, meet: bool = True) -> Assessment:
     """Unless `meet` is off, the `auto` structure is the cheapest that meets `require.radius`."""

@@ -17,7 +17,7 @@ from bitloop.blocks._errors import ModelError
 from bitloop.sim._loop import count
 from bitloop.synth._assessment import Assessment, Miss, assess
 from bitloop.synth._family import Costs, Family
-from bitloop.synth._searches import Job, doubt, retasked, search_all, stage
+from bitloop.synth._searches import Job, retasked, search_all, stage
 from bitloop.synth._swarm import Progress, Search
 from bitloop.synth._task import ErrorModel
 
@@ -88,8 +88,8 @@ class _Explorer:
 
     def front(self) -> list[Point]:
         lawful = [point for point in (*self.found, self.baseline) if point and not self.failures(point)]
-        least = min((doubt(point.assessment) for point in lawful), default=0)
-        return non_dominated([point for point in lawful if doubt(point.assessment) == least])
+        least = min((point.assessment.doubt for point in lawful), default=0)
+        return non_dominated([point for point in lawful if point.assessment.doubt == least])
 
     def _point(self, assessment: Assessment, search: Search | None) -> Point:
         costs = {key: np.array([value]) for key, value in (assessment.costs | {"error": 0.0}).items()}

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from bitloop.analysis._system import Floats
 from bitloop.sim._workers import spread
-from bitloop.synth._assessment import Assessment, assess
+from bitloop.synth._assessment import assess
 from bitloop.synth._family import Family
 from bitloop.synth._swarm import Progress, Search
 from bitloop.synth._synthesis import Synthesis, synthesize
@@ -38,11 +38,6 @@ def retasked(family: Family, **changes: Any) -> Family:
         if isinstance(getattr(type(family), name, None), cached_property):
             delattr(other, name)
     return other
-
-
-def doubt(assessment: Assessment) -> int:
-    """0 if no word overflows, 1 if that is unknown, and 2 if one does."""
-    return {"unknown": 1, "violated": 2}.get(assessment.certificate.overflow, 0)
 
 
 def stage(progress: Progress | None, start: float, end: float) -> Progress | None:
@@ -98,7 +93,4 @@ def synthesize_seeds(family: Family, progress: Progress | None = None, executor:
 
 def _search(job: Job, progress: Progress | None = None) -> Found:
     best, search = synthesize(job.family, progress, job.also)
-    missed = sum(math.log(min(miss.value, 1e300) / miss.limit) for miss in best.misses)
-    objective = best.objective
-    unsafe = best.certificate.radius is None, best.certificate.overflow == "violated"
-    return Found(best.position, search, (*unsafe, missed, doubt(best), math.inf if objective is None else objective))
+    return Found(best.position, search, best.standing(best.baseline))

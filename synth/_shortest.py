@@ -18,7 +18,7 @@ from bitloop.blocks._formats import WORD_BITS
 from bitloop.sim._workers import spread
 from bitloop.synth._assessment import Assessment, assess
 from bitloop.synth._family import Family
-from bitloop.synth._searches import Found, Job, best_of, doubt, retasked, search_all, stage, summed
+from bitloop.synth._searches import Found, Job, best_of, retasked, search_all, stage, summed
 from bitloop.synth._swarm import Progress
 from bitloop.synth._synthesis import Synthesis
 
@@ -142,7 +142,7 @@ def _meets_other_limits(family: Family, position: Floats, bits: int) -> bool:
 def _sweep(family: Family, position: Floats, executor: Any) -> _Trial:
     """The longest word shows how much doubt about overflow no bits will mend."""
     longest = assess(_at(family, WORD_BITS), position)
-    shorter = _scan(family, position, range(_FEWEST_BITS, WORD_BITS), doubt(longest), executor)
+    shorter = _scan(family, position, range(_FEWEST_BITS, WORD_BITS), longest.doubt, executor)
     return min([_judged(longest), *shorter])
 
 
@@ -174,4 +174,4 @@ def _trial(family: Family, position: Floats, bits: int) -> _Trial:
 
 def _judged(found: Assessment) -> _Trial:
     met = found.radius <= found.family.task.goals.require["radius"]
-    return _Trial(0.0 if met else found.radius, doubt(found), found.quantized.arithmetic.bits)
+    return _Trial(0.0 if met else found.radius, found.doubt, found.quantized.arithmetic.bits)

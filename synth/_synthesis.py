@@ -1,6 +1,5 @@
 """The search for the best controller of a family."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -69,18 +68,9 @@ def synthesize(family: Family, progress: Progress | None = None, also: Sequence[
     judged: list[tuple[tuple[float, ...], Assessment]] = []
     for position in [*search.finalists, family.start]:
         candidate = assess(family, position)
-        rank = _rank(candidate, score)
+        rank = candidate.standing(score.baseline)
         judged.append((rank, candidate))
         cheapened = "radius" in task.goals.require  # then the structure, not the gains, sets the radius
         if search.interrupted or (not any(rank[:-1]) and (cheapened or rank[-1] <= _AS_ESTIMATED * search.value)):
             break
     return Synthesis(min(judged, key=lambda each: each[0])[1], search)
-
-
-def _rank(candidate: Assessment, score: Scorer) -> tuple[float, ...]:
-    """Least first: what is unsafe, then what misses a limit, then what is unproved, then by the objective."""
-    certificate = candidate.certificate
-    missed = sum(math.log(min(miss.value, 1e300) / miss.limit) for miss in candidate.misses)
-    objective = candidate.objective_against(score.baseline)
-    unsafe = certificate.radius is None, certificate.overflow == "violated"
-    return *unsafe, missed, certificate.overflow == "unknown", math.inf if objective is None else objective

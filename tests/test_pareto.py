@@ -53,7 +53,7 @@ def test_the_files_say_what_the_front_does_and_each_problem_verifies_to_its_desi
     for point, design in zip(json.loads((tmp_path / "pareto.json").read_text())["points"], front, strict=True):
         again = bl.Problem(tmp_path / point["problem"]).verify()
         assert (again.code, again.costs, again.objective) == (design.code, design.costs, design.objective)
-    curve, marker = front.plot(Figure().subplots()).lines
+    curve, marker = front.plot(figure=Figure()).axes[0].lines
     assert tuple(curve.get_xdata()) == front.radii
     assert marker.get_label() == "LQR/LQG"
     assert len(str(front).splitlines()) == 3 + len(front) + 1

@@ -31,7 +31,7 @@ def lag(pole=0.613, gain=0.371, **port):
 
 
 def test_the_word_is_the_first_that_meets_the_limit_though_a_longer_one_may_not():
-    diagram = lag(0.93, 0.0213)
+    diagram = lag(-0.85, 0.55)
     radii = {bits: bl.verify(diagram, PLANT, bits=bits, structure="blockwise").costs["radius"] for bits in range(2, 9)}
     assert any(radii[bits + 1] > radii[bits] for bits in range(2, 8))
     for limit in sorted(radius for radius in radii.values() if radius < 1e9)[::2]:
