@@ -21,6 +21,7 @@ LABELS = {
     "phase_margin": "Phase margin (degrees)",
     "gain_margin": "Gain margin",
     "settling_time": "Settling time (s)",
+    "creep_time": "Creep back to zero ends (s)",
 }
 
 
@@ -92,7 +93,8 @@ def summary(design: Design) -> str:
         lines += ["Conditions:", *_wrapped(certificate.conditions, "  - ")]
     lines += _wrapped([f"Note: {note}" for note in certificate.notes])
     if (radius := certificate.radius) and radius.budget:
-        shares = [f"{s.share / radius.certified:4.0%} {s.block}: {s.remedy}" for s in radius.budget[:_SHARES]]
+        largest = [share for share in radius.budget[:_SHARES] if share.share >= radius.budget[0].share / 100]
+        shares = [f"{s.share / radius.certified:4.0%} {s.block}: {s.remedy}" for s in largest]
         lines += ["", "Largest shares of the radius, and what would shrink them:", *_wrapped(shares, "  ")]
     return "\n".join(lines)
 
