@@ -9,6 +9,7 @@ import typer
 from bitloop._cli_cosim import cosim
 from bitloop._cli_design import pareto, synth, verify
 from bitloop._cli_simulate import simulate
+from bitloop._cli_suite import suite
 from bitloop._terminal import BAD_INPUT, say
 from bitloop.blocks._errors import BitloopError, ModelError
 
@@ -37,7 +38,7 @@ def example(name: Annotated[str | None, typer.Argument(metavar="[NAME]", show_de
         raise ModelError(f"There is no example named {name!r:.60}. The examples are: {', '.join(sorted(bundled))}.")
 
 
-for command in (synth, verify, simulate, cosim, pareto, example):
+for command in (synth, verify, simulate, cosim, pareto, suite, example):
     app.command()(command)
 
 

@@ -116,10 +116,15 @@ class Problem:
             raise ModelError("a search needs a [plant]. To check a controller by itself, use verify.")
         return family_of(self._kind, self._file.controller, self._task, self._path.parent, search)
 
+    @property
+    def _gives_gains(self) -> bool:
+        table = self._file.controller
+        given = table.given().keys() if table else set()
+        return self._kind not in ("observer", "pid") or bool(given & {"K", "L", "kp", "ki", "kd"})
+
     def _controller(self) -> Assessment:
         """The controller that the file gives, or if it gives no gains, the one that a search finds."""
-        table = self._file.controller
-        if self._kind in ("observer", "pid") and not (table and table.given().keys() & {"K", "L", "kp", "ki", "kd"}):
+        if not self._gives_gains:
             return self.synthesize()._assessment
         with self._named():
             return self._given()
