@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from bitloop._front import Front
     from bitloop._problem import Problem
     from bitloop._response import Response
+    from bitloop._result import read_result
     from bitloop._simulation import monte_carlo, simulate
     from bitloop.analysis._certificate import Certificate
     from bitloop.analysis._witness import Witness
@@ -38,6 +39,7 @@ _HOMES = {
     "_front": "Front",
     "_problem": "Problem",
     "_response": "Response",
+    "_result": "read_result",
     "_simulation": "monte_carlo simulate",
     "analysis._certificate": "Certificate",
     "analysis._witness": "Witness",
@@ -96,6 +98,7 @@ __all__ = [
     "pid",
     "quantize",
     "rate_limiter",
+    "read_result",
     "realize",
     "saturate",
     "simulate",

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from bitloop._controller import FixedController
 from bitloop.analysis._certificate import Certificate
+from bitloop.analysis._gains import l2_gain
 from bitloop.analysis._witness import Witness, range_witness
 from bitloop.blocks._errors import ModelError
 from bitloop.blocks._formats import Format
@@ -19,6 +20,13 @@ if TYPE_CHECKING:
     from bitloop._cosimulation import Cosimulation
     from bitloop.analysis._attained import Attained
     from bitloop.sim._emitter import Code
+
+_HARDLY_ACTS = 0.01
+"""The loop rejects at most this share of a disturbance, at any frequency."""
+_IDLE = (
+    "This controller hardly acts: the plant is stable by itself, and by these weights feedback gains less than its "
+    "rounding costs. Give the radius less weight, or put a limit on noise_gain or lqr under [require]."
+)
 
 
 class BlockResult(NamedTuple):
@@ -99,6 +107,14 @@ class Design:
     def failures(self) -> list[str]:
         """Each check that fails, in words: instability, an overflow, a missed requirement, or C that disagrees."""
         return [*self._assessment.failures, *self.cosimulation.failures]
+
+    @cached_property
+    def _notes(self) -> tuple[str, ...]:
+        """The certificate's, and a warning if a search has found that doing nothing rounds least."""
+        if self._search is None or self.certificate.radius is None:
+            return self.certificate.notes
+        idle = l2_gain(*self._assessment._closed_loop.between(("noise",)))[0] < _HARDLY_ACTS
+        return self.certificate.notes + (_IDLE,) * bool(idle)
 
     def witness(self, block: str) -> Witness:
         """The start and inputs that drive a word furthest, with the `value` that the integer code then reaches."""

@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
-from bitloop.blocks._errors import ModelError
-from bitloop.blocks._files import nearest, read_text
+from bitloop.blocks._errors import ModelError, blaming
+from bitloop.blocks._files import check_version, nearest, read_text
 
 FORMAT_VERSION = 1
 LARGEST_FILE = 8 << 20
@@ -210,13 +210,8 @@ def read(path: str | os.PathLike[str]) -> ProblemFile:
     except (ValueError, RecursionError) as error:
         cause = "its lists nest too deeply" if isinstance(error, RecursionError) else str(error)[:200]
         raise ModelError(f"{path} is not valid TOML: {cause}.{_toml_hint(text, cause)}") from None
-    version = content.get("format_version", FORMAT_VERSION)
-    if isinstance(version, int) and version > FORMAT_VERSION:
-        raise ModelError(
-            f"{path} has format version {version!s:.20}, and this bitloop reads up to {FORMAT_VERSION}. Upgrade it."
-        )
-    if version != FORMAT_VERSION:
-        raise ModelError(f"{path}: format_version must be {FORMAT_VERSION}, not {version!r:.40}.")
+    with blaming(path):
+        check_version(content.get("format_version", FORMAT_VERSION), FORMAT_VERSION)
     try:
         return ProblemFile.model_validate(content)
     except ValidationError as error:

@@ -118,7 +118,7 @@ def _verdict(design: Design) -> str:
     if not check.mismatches:
         lines.append(f"The C matched the model bit for bit over {check.steps:,} samples.")
     conditions = f"<h3>All of this rests on these conditions</h3>{_list(certificate.conditions)}"
-    notes = f"<h3>Notes</h3>{_list(certificate.notes)}" if certificate.notes else ""
+    notes = f"<h3>Notes</h3>{_list(design._notes)}" if design._notes else ""
     return f'<section class="verdict {mood}"><h2>{title}</h2>{_list(lines)}{conditions}{notes}</section>'
 
 

@@ -1,5 +1,6 @@
 """`result.json`. Keys may be added to it, but none ever goes or changes its meaning."""
 
+import json
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -7,9 +8,24 @@ from typing import Any
 import numpy as np
 
 from bitloop._design import Design
+from bitloop.blocks._errors import ModelError, blaming
+from bitloop.blocks._files import FilePath, read_text
 from bitloop.blocks._formats import Format
+from bitloop.blocks._storage import LARGEST_FILE, parse_saved
 
 FORMAT_VERSION = 1
+
+
+def read_result(path: FilePath) -> dict[str, Any]:
+    """Read a `result.json` that this or any earlier bitloop wrote, with the keys that this one writes."""
+    text = read_text(path, "result file", LARGEST_FILE)
+    with blaming(path):
+        if "overflow" not in parse_saved(text, "result", FORMAT_VERSION):
+            raise ModelError("It has no overflow verdict, so it is not a result.json.")
+        try:
+            return dict(json.loads(text))  # as plain dicts, whatever keys repeat
+        except ValueError:
+            raise ModelError("It holds a number with too many digits.") from None
 
 
 def result_of(design: Design) -> dict[str, Any]:
@@ -36,7 +52,7 @@ def result_of(design: Design) -> dict[str, Any]:
         "stability": certificate.stability,
         "reason": certificate.reason,
         "conditions": certificate.conditions,
-        "notes": certificate.notes,
+        "notes": design._notes,
         "witness": witness and {"block": witness.block, "sample": witness.sample, "value": witness.value},
         "require": dict(design._task.goals.require),
         "failures": design.failures,

@@ -91,7 +91,7 @@ def summary(design: Design) -> str:
     lines += [*_wrapped([f"Ports: {', '.join(ports)}"], "  "), "", *_wrapped(claims(certificate))]
     if certificate.conditions:
         lines += ["Conditions:", *_wrapped(certificate.conditions, "  - ")]
-    lines += _wrapped([f"Note: {note}" for note in certificate.notes])
+    lines += _wrapped([f"Note: {note}" for note in design._notes])
     if (radius := certificate.radius) and radius.budget:
         largest = [share for share in radius.budget[:_SHARES] if share.share >= radius.budget[0].share / 100]
         shares = [f"{s.share / radius.certified:4.0%} {s.block}: {s.remedy}" for s in largest]

@@ -66,6 +66,13 @@ def write_text(path: FilePath, text: str) -> None:
         raise ModelError(f"{cannot}: {error.object[error.start]!r} is not a Unicode character.") from None
 
 
+def check_version(version: object, newest: int) -> None:
+    if type(version) is not int or version < 1:
+        raise ModelError(f"format_version must be a whole number from 1 up, not {version!r:.40}.")
+    if version > newest:
+        raise ModelError(f"It has format_version {version!s:.20}, and this bitloop reads {newest}. Upgrade bitloop.")
+
+
 def nearest(word: str, options: Iterable[str]) -> str:
     """A sentence to add to an error, with a space before it, if one of `options` is like `word`."""
     known = {option.lower(): option for option in islice(options, _MOST_OPTIONS) if len(option) <= _LONGEST_WORD}

@@ -12,16 +12,15 @@ The file is an object with these keys:
 import json
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from bitloop.blocks import _linear, _nonlinear  # noqa: F401  (they put the built-in blocks in KINDS)
 from bitloop.blocks._block import KINDS, Block, Delay
 from bitloop.blocks._diagram import LARGEST_DIAGRAM, Diagram, _checked, check_inputs
-from bitloop.blocks._errors import ModelError
-from bitloop.blocks._files import FilePath, nearest, read_text, write_text
+from bitloop.blocks._errors import ModelError, blaming
+from bitloop.blocks._files import FilePath, check_version, nearest, read_text, write_text
 from bitloop.blocks._parameters import MOST_DIGITS, Repeated, block_from, members, parameters_of, shown, text_of
 from bitloop.blocks._schedule import sources_of
 
@@ -49,7 +48,7 @@ def to_json(diagram: Diagram) -> str:
     sources = {name: sources_of(diagram._graph, name) for name in blocks}
     lines = []
     for name, block in blocks.items():
-        with _blaming(f"Can't save the block {name!r:.200}"):
+        with blaming(f"Can't save the block {name!r:.200}"):
             entry = {
                 "name": text_of(name, "Its name"),
                 "kind": block.kind,
@@ -58,7 +57,7 @@ def to_json(diagram: Diagram) -> str:
                 "automatic": name in diagram._unnamed,
             }
         lines.append(f"\n    {_line({key: value for key, value in entry.items() if value})}")
-    with _blaming(f"Can't save the diagram {diagram.name!r:.200}"):
+    with blaming(f"Can't save the diagram {diagram.name!r:.200}"):
         _refuse_loops(blocks, sources)
         text = (
             f'{{\n  "format_version": {FORMAT_VERSION},\n  "name": {_line(diagram.name)},\n'
@@ -71,8 +70,8 @@ def to_json(diagram: Diagram) -> str:
 
 def from_json(text: str, source: str = "diagram.json") -> Diagram:
     """The diagram that `text` describes. `source` names the file in errors."""
-    with _blaming(source):
-        file = _parsed(text)
+    with blaming(source):
+        file = members(parse_saved(text, "diagram", FORMAT_VERSION), "A diagram", _FILE_KEYS, ("name", "blocks"))
         diagram = Diagram(text_of(file["name"], "name"), _seconds(file.get("dt")))
         diagram._counts = _numbering(file.get("numbering", {}))
         if not isinstance(entries := file["blocks"], list):
@@ -82,7 +81,7 @@ def from_json(text: str, source: str = "diagram.json") -> Diagram:
     sources: dict[str, list[str]] = {}
     for number, entry in enumerate(entries, 1):
         where = f"{source}, block {number}"
-        with _blaming(where + _name_in(entry)):
+        with blaming(where + _name_in(entry)):
             name, feeds = _place(diagram, members(entry, "A block", _BLOCK_KEYS, ("name", "kind")), where)
         sources[name] = feeds
     for name, feeds in sources.items():
@@ -93,17 +92,9 @@ def from_json(text: str, source: str = "diagram.json") -> Diagram:
                     + nearest(feed, sources)
                 )
             diagram._graph.add_edge(feed, name, key=port)
-    with _blaming(source):
+    with blaming(source):
         _refuse_loops(diagram.blocks, sources)
     return diagram
-
-
-@contextmanager
-def _blaming(place: str) -> Iterator[None]:
-    try:
-        yield
-    except ModelError as error:
-        raise ModelError(f"{place}: {error}") from error.__cause__
 
 
 def _refuse_excess(text: str) -> None:
@@ -114,7 +105,8 @@ def _refuse_excess(text: str) -> None:
         raise ModelError(f"It has more than {_MOST_GROUPS:,} lists and objects, or {_MOST_VALUES:,} values.")
 
 
-def _parsed(text: str) -> dict[str, Any]:
+def parse_saved(text: str, what: str, newest: int) -> dict[str, Any]:
+    """The object in a JSON file of ours. `what` is a noun such as "diagram", and `newest` is its format version."""
     _refuse_excess(text)
     if not text.strip():
         raise ModelError("It is empty.")
@@ -124,14 +116,11 @@ def _parsed(text: str) -> dict[str, Any]:
         place = f"line {error.lineno}, column {error.colno}"
         raise ModelError(f"It is not valid JSON at {place}: {error.msg.removesuffix(' at')}.") from None
     except RecursionError:
-        raise ModelError("Its brackets nest far deeper than those of any diagram.") from None
-    if "format_version" not in (file := members(file, "A diagram", None)):
-        raise ModelError("It has no format_version, so it is not a diagram that bitloop saved.")
-    if type(version := file["format_version"]) is not int or version < 1:
-        raise ModelError(f"format_version must be a whole number from 1 up, not {shown(version)}.")
-    if version > FORMAT_VERSION:
-        raise ModelError(f"It has format_version {version}, and this bitloop reads {FORMAT_VERSION}. Upgrade bitloop.")
-    return members(file, "A diagram", _FILE_KEYS, ("name", "blocks"))
+        raise ModelError(f"Its brackets nest far deeper than those of any {what}.") from None
+    if "format_version" not in (file := members(file, f"A {what}", None)):
+        raise ModelError(f"It has no format_version, so it is not a {what} that bitloop saved.")
+    check_version(file["format_version"], newest)
+    return file
 
 
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any] | Repeated:

@@ -147,3 +147,9 @@ def test_a_terminal_gets_a_progress_bar(bitloop):
     assert b"Simulating" in os.read(reader, 10_000)
     os.close(reader)
     os.close(terminal)
+
+
+def test_a_controller_that_hardly_acts_is_pointed_out(bitloop):
+    for den, idle in (("[1, 3, 2]", True), ("[1, 3, -2]", False)):
+        Path("plant.toml").write_text(f"dt = 0.01\nplant = {{num = 4, den = {den}}}\nsearch = {{evaluations = 3000}}")
+        assert ("hardly acts" in bitloop("synth", "plant.toml", "--out", "out").out) == idle

@@ -86,7 +86,7 @@ def test_a_plant_from_coefficients_or_a_file(tmp_path):
         ("C = ", "num = 1\nC = ", "just one of these"),
         ("dt = 0.01", "dt = .01", "digit on each side"),
         ("dt = 0.01", "dt = 0", "positive"),
-        ("dt = 0.01", "format_version = 2", "format version 2, and this bitloop reads up to 1"),
+        ("dt = 0.01", "format_version = 2", "format_version 2, and this bitloop reads 1"),
         ('"servo"', '"a b"', "must be a C identifier"),
         ("[[-1, 1]]", "[1, -1]", "input_range must run from low to high"),
         ("[[-1, 1]]", "[[-1, 1], [-1, 1]]", "input_range needs one pair"),
