@@ -6,14 +6,16 @@ from itertools import compress
 
 import numpy as np
 
-from bitloop.analysis._l1 import l1_gains
+from bitloop.analysis._hidden import paths_of
+from bitloop.analysis._l1 import Gains, l1_gains
 from bitloop.analysis._linear_model import LinearModel
 from bitloop.analysis._radius import boxes_of, length, ultimate
-from bitloop.analysis._system import Floats
+from bitloop.analysis._system import Floats, System
 from bitloop.blocks._operations import Clamp, Fit
 
 LARGEST_MODEL = 400
 """With more states than this, `auto` keeps every carry."""
+_PART = 32
 
 
 def spare_carries(model: LinearModel, limit: float | None) -> frozenset[str]:
@@ -26,7 +28,7 @@ def spare_carries(model: LinearModel, limit: float | None) -> frozenset[str]:
     system = model.system(model.rows, inputs)
     probes = np.identity(len(forms.states), dtype=object)[:, [forms.states.index(at[state.load]) for state in carries]]
     direct = np.zeros((len(model.rows), len(carries)), dtype=object)
-    gains = l1_gains(replace(system, B=np.hstack([system.B, probes]), D=np.hstack([system.D, direct])))
+    gains = _gains_in_parts(replace(system, B=np.hstack([system.B, probes]), D=np.hstack([system.D, direct])))
     errors = np.array([v < 0 or v in model.network.groups.get("sensor", ()) for v in inputs], dtype=bool)
     errors &= np.isfinite(gains.l1[:, : len(inputs)]).all(axis=0)  # what an integrator sums is no yardstick
     kept = np.hstack([np.where(errors, boxes_of(model, inputs), 0), np.zeros((2, len(carries)))])
@@ -55,6 +57,23 @@ def summed_roundings(model: LinearModel) -> list[str]:
         return []
     program, merged = model.program, [v for v in model.inputs if v < 0]
     words = {model.network.at[op.operands[0]] for op in program.operations if isinstance(op, Fit | Clamp)}
-    unbounded = map(any, np.isinf(l1_gains(model.system(model.rows, merged)).l1).T)
+    unbounded = map(any, np.isinf(_gains_in_parts(model.system(model.rows, merged)).l1).T)
     rounded = (node for v in compress(merged, unbounded) for node, _ in model.forms.roundings[v])
     return [model.network.nodes[node].block for node in rounded if node in words]
+
+
+def _gains_in_parts(system: System) -> Gains:
+    """`l1_gains`, for a few rows at a time with only the states that they see. Its cost is cubic in the states."""
+    if len(system.A) <= _PART or system.equilibria:
+        return l1_gains(system)
+    seen = paths_of(system.A, system.B, system.C)[0]
+    parts, start, states = [], 0, seen[0]
+    for end in range(1, len(seen) + 1):
+        if end < len(seen) and (both := states | seen[end]).sum() <= max(_PART, 1.5 * seen[end].sum()):
+            states = both
+            continue
+        rows = slice(start, end)
+        part = System(system.A[np.ix_(states, states)], system.B[states], system.C[rows, states], system.D[rows])
+        parts.append(vars(l1_gains(part)).values())
+        start, states = end, seen[end % len(seen)]
+    return Gains(*map(np.concatenate, zip(*parts, strict=True)))

@@ -22,6 +22,8 @@ _WHOLE = 96
 linear and forgets only how the values that pass between parts are correlated."""
 _PART = 24
 _PART_NODES = 1500
+_PART_GAINS = 16
+"""In series, with no memory between them. Exact forms cost the cube of that number, so any network is parted there."""
 LARGEST_LOOP = 640
 """The memories of a loop with more than this many are cut."""
 _CAREFUL_ROUNDS = 8
@@ -67,17 +69,19 @@ def enclose(network: Network, elastic: Collection[int] = (), watched: Collection
 
 
 def _parts(network: Network) -> Iterator[list[list[int]]]:
-    groups = strong_components(network)
-    memories = [sum(network.nodes[k].kind is Kind.MEMORY for k in group) for group in groups]
-    if 0 < sum(memories) <= _WHOLE:
-        yield groups
-        return
+    nodes, groups = network.nodes, strong_components(network)
+    memories = [sum(nodes[k].kind is Kind.MEMORY for k in group) for group in groups]
+    whole = 0 < sum(memories) <= _WHOLE
     start = held = size = 0
+    depths: dict[int, int] = {}
     for end, (group, count) in enumerate(zip(groups, memories, strict=True)):
-        if end > start and ((count and held + count > _PART) or size > _PART_NODES):
+        terms = () if count else nodes[group[0]].terms
+        depth = max((depths.get(read, 0) + (gain not in (1, -1)) for read, gain in terms), default=0)
+        full = not whole and ((count and held + count > _PART) or size > _PART_NODES)
+        if end > start and (full or depth > _PART_GAINS):
             yield groups[start:end]
-            start, held, size = end, 0, 0
-        held, size = held + count, size + len(group)
+            start, held, size, depth, depths = end, 0, 0, 0, {}
+        held, size, depths[group[0]] = held + count, size + len(group), depth
     yield groups[start:]
 
 

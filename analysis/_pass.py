@@ -9,10 +9,11 @@ from functools import reduce
 from bitloop.analysis._forms import Form, Forms
 from bitloop.analysis._l1 import reach
 from bitloop.analysis._network import EVERYTHING, Kind, Network, Node, in_steps
-from bitloop.analysis._system import above, below
+from bitloop.analysis._system import above, below, number
 from bitloop.blocks._numbers import LARGEST, Interval, hull, power, times
 
 _MOST_ROWS = 400
+_LONGEST_BOUND = 512
 ZERO: Interval = (0, 0)
 
 Bounds = dict[int, Interval]
@@ -34,7 +35,8 @@ class Part:
 
 
 def is_finite(interval: Interval) -> bool:
-    return bool(-math.inf < interval[0] and interval[1] < math.inf)
+    low, high = interval  # only a float can be infinite, and comparing a Fraction with one is slow
+    return bool((type(low) is Fraction or -math.inf < low) and (type(high) is Fraction or high < math.inf))
 
 
 class Pass:
@@ -86,7 +88,7 @@ class Pass:
                 found = meet(found, _on_grid(linear[k], node.frac))
             elif node.kind is Kind.LINEAR and node.rule is None and len(node.terms) > 1:
                 found = _on_grid(found, node.frac)
-            bounds[k] = found
+            bounds[k] = _tidy(found) if any(map(_is_long, found)) else found
         return {k: _tidy(self._held(k) if part.nodes[k].kind is Kind.MEMORY else bounds[k]) for k in self.cuts}
 
     def _between(self, form: Form, local: Interval, limit: int, given: Bounds) -> Interval:
@@ -147,7 +149,13 @@ def shrinks(node: Node) -> bool:
 
 
 def _evaluated(form: Form, local: Interval, given: Bounds) -> Interval:
-    return _sum([local, *(times(_exact(c), given[v]) for v, c in form.items())])
+    if not (is_finite(local) and all(is_finite(given[v]) for v in form)):
+        return _sum([local, *(times(_exact(c), given[v]) for v, c in form.items())])
+    low, high = map(number, local)  # flint's rationals are many times as fast as Fractions
+    for v, c in form.items():
+        least, most = given[v] if c > 0 else reversed(given[v])
+        low, high = low + c * number(least), high + c * number(most)
+    return _exact(low), _exact(high)
 
 
 def _exact(coefficient: object) -> Fraction:
@@ -173,10 +181,12 @@ def _on_grid(interval: Interval, frac: int | None) -> Interval:
     return (low * power(-frac), high * power(-frac)) if low <= high else interval
 
 
+def _is_long(end: object) -> bool:
+    """Each gain in a chain adds 53 bits to an exact bound."""
+    return isinstance(end, Fraction) and end.denominator.bit_length() > _LONGEST_BOUND
+
+
 def _tidy(interval: Interval) -> Interval:
     """Outward to floats, so that Fractions stay short, and to infinity if it has run away."""
-    low, high = interval
-    return (
-        Fraction(below(min(low, LARGEST**2))) if low > -(LARGEST**2) else -math.inf,
-        Fraction(above(max(high, -(LARGEST**2)))) if high < LARGEST**2 else math.inf,
-    )
+    low, high = min(below(interval[0]), LARGEST**2), max(above(interval[1]), -(LARGEST**2))
+    return Fraction(low) if low > -(LARGEST**2) else -math.inf, Fraction(high) if high < LARGEST**2 else math.inf

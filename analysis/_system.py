@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any
@@ -78,6 +78,9 @@ def above(x: Any) -> float:
         nearby = float(x)
     except OverflowError:
         nearby = math.inf if x > 0 else -math.inf
+    if type(x) is Fraction and math.isfinite(nearby):  # the common case, in integers alone
+        top, bottom = nearby.as_integer_ratio()
+        return nearby if top * x.denominator >= x.numerator * bottom else math.nextafter(nearby, math.inf)
     exactly = arb if isinstance(x, arb) else number if isinstance(x, fmpq) else float
     while nearby != math.inf and (nearby == -math.inf or not exactly(nearby) >= x):
         nearby = math.nextafter(nearby, math.inf)
@@ -86,7 +89,7 @@ def above(x: Any) -> float:
 
 def below(x: Any) -> float:
     """A float that is at most `x`: the greatest one, if `x` is exact."""
-    with precise():
+    with precise() if isinstance(x, arb) else nullcontext():
         return 0.0 - above(-x)
 
 
