@@ -206,7 +206,7 @@ _TABLES: dict[str, type[Table]] = {
 def read(path: str | os.PathLike[str]) -> ProblemFile:
     text = read_text(path, "problem file", LARGEST_FILE)
     try:
-        content = tomllib.loads(text)
+        content = _parsed(text)
     except (ValueError, RecursionError) as error:
         cause = "its lists nest too deeply" if isinstance(error, RecursionError) else str(error)[:200]
         raise ModelError(f"{path} is not valid TOML: {cause}.{_toml_hint(text, cause)}") from None
@@ -216,6 +216,13 @@ def read(path: str | os.PathLike[str]) -> ProblemFile:
         return ProblemFile.model_validate(content)
     except ValidationError as error:
         raise ModelError(f"{path}: {_explained(error.errors()[0])}") from None
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:  # what is pasted from a web page has spaces that only look like spaces
+        return tomllib.loads(text.replace("\xa0", " "))
 
 
 def _toml_hint(text: str, cause: str) -> str:
