@@ -52,7 +52,10 @@ def emit(program: Program, guarantees: Sequence[str] = (), stem: str = "controll
     source = [
         block_comment(
             [f"{program.name}: written by bitloop. See {stem}.h for how to call it."],
-            ["Each line names its block and its format. No signed arithmetic can overflow, for any input."],
+            [
+                "Each line names its block and its format. No signed arithmetic can overflow, for any input. A shift "
+                "to the left is written as a product, since C doesn't define it for negative values."
+            ],
         ),
         f'#include "{stem}.h"\n',
         _compiler_check(prefix, [*body, *map(Line, helpers)]),

@@ -9,6 +9,7 @@ from bitloop.sim import _integers as c
 from bitloop.sim._listing import Line, function, struct
 from bitloop.sim._names import Namespace, commented
 from bitloop.sim._statements import Fields, init_signature, step_signature
+from bitloop.sim._stimuli import declared_words
 
 _WIDTH = 100
 
@@ -32,7 +33,10 @@ def header(program: Program, prefix: str, fields: Fields, names: Namespace, guar
     period = f", every {program.dt:g} s" if program.dt else ""
     parts = [
         block_comment(
-            [f"{program.name}: a fixed-point controller, written by bitloop. Change the design, not this file."],
+            [
+                f"{program.name}: a fixed-point controller, written by bitloop. Change the design, not this file.",
+                "This code is yours. bitloop puts no licence terms on it.",
+            ],
             [f"Call {prefix}_init once, then {prefix}_step once per sample{period}. Each instance has its own state."],
             ["A format sB.F is a signed word of B bits that stands for word * 2^-F. uB.F is unsigned."],
             ["Guarantees:", *(f"- {line}" for line in guarantees)] if guarantees else [],
@@ -43,15 +47,16 @@ def header(program: Program, prefix: str, fields: Fields, names: Namespace, guar
         struct(f"{prefix}_out", [_port_field(program, *each) for each in outputs]),
         struct(f"{prefix}_state", _state_fields(program, fields.states)),
         f"{init_signature(prefix)};\n{step_signature(prefix)};\n",
-        "/* Each port's fractional bits, the step between its values, and its least and greatest word. */",
+        "/* Each port's fractional bits, the step between its values, and its least and greatest word.\n"
+        "   LOW and HIGH are the words at the ends of a declared range. */",
     ]
-    ports = [(program.format(port.operation), f"{prefix}_{field}") for port, field in inputs + outputs]
-    parts += [_macros(word, stem, names) for word, stem in ports]
+    ports = [(port, f"{prefix}_{field}") for port, field in inputs + outputs]
+    parts += [_macros(program, port, stem, names) for port, stem in ports]
     parts.append(
         "/* Define BITLOOP_CONVERSIONS for these, which use floating point. They round to the nearest word\n"
         "   and saturate. NaN gives 0. */\n#ifdef BITLOOP_CONVERSIONS\n"
     )
-    parts += [_conversions(word, stem, names) for word, stem in ports]
+    parts += [_conversions(program.format(port.operation), stem, names) for port, stem in ports]
     parts += ["#endif\n", "#ifdef __cplusplus\n}\n#endif\n", "#endif\n"]
     return "\n".join(parts)
 
@@ -78,9 +83,13 @@ def _described(name: str, word: Format) -> str:
     return f"{name}: {word}, holds {word.range[0]:g} to {word.range[1]:g}"
 
 
-def _macros(word: Format, stem: str, names: Namespace) -> str:
-    low, high = (c.literal(end, c.storage(word)).bracketed(c.Binding.ATOM) for end in word.limits)
-    texts = {"FRAC": c.literal(word.frac).bracketed(c.Binding.ATOM), "LSB": repr(word.lsb), "MIN": low, "MAX": high}
+def _macros(program: Program, port: Port, stem: str, names: Namespace) -> str:
+    word = program.format(port.operation)
+    ends = dict(zip(("MIN", "MAX"), word.limits, strict=True))
+    if port.range:
+        ends |= zip(("LOW", "HIGH"), declared_words(program, port), strict=True)
+    texts = {"FRAC": c.literal(word.frac).bracketed(c.Binding.ATOM), "LSB": repr(word.lsb)}
+    texts |= {kind: c.literal(end, c.storage(word)).bracketed(c.Binding.ATOM) for kind, end in ends.items()}
     return "".join(f"#define {names.claim(f'{stem}_{kind}')} {text}\n" for kind, text in texts.items())
 
 

@@ -43,9 +43,7 @@ def self_test_files(program: Program, code: Code, seed: int = 0) -> dict[str, st
     guard = f"BITLOOP_{name}_self_test_H"
     header = [
         block_comment(
-            [
-                f"{program.name}: a self-test, written by bitloop. Build it and {code.stem}.c with your own options."
-            ],
+            [f"{program.name}: a self-test, written by bitloop. Build it and {code.stem}.c with your own options."],
             [
                 f"{name}_self_test takes {samples} samples of random and extreme inputs, and checks every output and "
                 "state. It returns 0 if all are right, and otherwise 1 + the first sample that is wrong. It has a "

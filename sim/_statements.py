@@ -52,7 +52,7 @@ def init_function(program: Program, prefix: str, fields: Fields) -> str:
     for state, field in zip(program.states, fields.states, strict=True):
         word = program.format(state.load)
         start = repr(float(state.initial)) if program.real else c.literal(state.initial, c.storage(word)).text
-        lines.append(Line(f"s->{field} = {start};", f"{state.name}: {word}, {float(state.ideal):g}"))
+        lines.append(Line(f"s->{field} = {start};", f"{state.name}: {word}, starts at {float(state.ideal):g}"))
     return function(init_signature(prefix), lines or [Line("s->unused = 0;")])
 
 
@@ -77,7 +77,7 @@ class Statements:
         self._routines = routines.Routines(prefix, names, qualifiers)
         # The gains, constants and limits folded into each value, whose real numbers its comment is to give.
         self._notes: dict[int, list[ops.Operation]] = {}
-        self._updates = {state.update for state in program.states}
+        self._endings = {state.update: "" if state.carry else "_next" for state in program.states}
         self._sources = {p.operation: f"in->{f}" for p, f in zip(program.inputs, fields.inputs, strict=True)}
         self._sources |= {state.load: f"s->{f}" for state, f in zip(program.states, fields.states, strict=True)}
         words = {name: k for name, k in program.signals.items() if k not in self._sources}
@@ -178,8 +178,15 @@ class Statements:
             else:
                 code = f"{name} {operator}= {c.operand(x, type).text};"
             notes = self._notes[operand]
-            self.lines.append(Line(code, self._comment(op, held, notes, notes[0].block if notes else op.block), name))
+            comment = self._comment(op, held, notes, notes[0].block if notes else op.block)
+            self.lines.append(Line(code, comment if notes else f"{comment}, from {self._origin(operand)}", name))
         return c.from_ring(Expr(name, held, span), span)
+
+    def _origin(self, index: int) -> str:
+        """The block that made a value, before any change of scale."""
+        while isinstance(op := self._program.operations[index], ops.Rescale):
+            index = op.operands[0]
+        return op.block
 
     def _variable(self, index: int) -> Expr:
         """The operation's value as something that is free to read again."""
@@ -198,8 +205,10 @@ class Statements:
 
     def _name(self, index: int) -> str:
         op = self._program.operations[index]
-        role = "next" if index in self._updates and isinstance(op, ops.Fit) else _ROLES.get(type(op), "value")
-        return self._words.get(index) or self._names.claim(f"{identifier(self._label(op.block))}_{role}")
+        ending = f"_{_ROLES.get(type(op), 'value')}"
+        if isinstance(op, ops.Fit):
+            ending = self._endings.get(index, ending)
+        return self._words.get(index) or self._names.claim(identifier(self._label(op.block)) + ending)
 
     def _comment(self, op: ops.Operation, type: CType, notes: Sequence[ops.Operation], block: str) -> str:
         parts = [f"{block}: {op.format if isinstance(op, ops.Stored) else f'{type.tag}.{op.frac}'}"]
