@@ -1,13 +1,14 @@
 import math
 import re
-import shutil
-import subprocess
+from dataclasses import replace
 
 import numpy as np
 import pytest
+from c_cases import HOSTILE, bare, field_cases, hostile, pi
 from c_programs import diagram_programs, edge_program, lowered, observer
+from random_diagrams import STRUCTURES
+from tools import STRICT, WARNINGS, call, tool
 
-from bitloop.blocks import _functions as blocks
 from bitloop.blocks._diagram import Diagram
 from bitloop.blocks._errors import ModelError
 from bitloop.blocks._formats import Format
@@ -17,24 +18,7 @@ from bitloop.sim._cosim import benches
 from bitloop.sim._emitter import emit
 from bitloop.sim._interpreter import run
 from bitloop.sim._stimuli import extreme_words, random_words
-
-WARNINGS = ["-pedantic", "-Wall", "-Wextra", "-Wconversion", "-Werror"]
-STRICT = ["-std=c99", *WARNINGS]
-HOSTILE = [
-    *["int", "int_", "class", "NULL", "errno", "INT16_MAX", "int32_t", "__LINE__", "_Bool", "s", "in", "out", "main"],
-    *["a b", "a.b", "a_b", "2x", "θ", "速度", "é", "*/ int broken; /*", "why??/", "end\\", "two\n#error lines", "\0"],
-    *["odd_step", "odd_sat16", "odd_in_FRAC", "BITLOOP_odd_H", "unused", "x" * 1500],
-]
-
-
-def tool(name):
-    return shutil.which(name) or pytest.skip(f"{name} is not installed")
-
-
-def call(folder, *command):
-    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=120)
-    assert done.returncode == 0, done.stderr[:3000]
-    return done
+from bitloop.sim._targets import shipped_files
 
 
 def write(folder, programs, guarantees=()):
@@ -79,114 +63,30 @@ def checks(folder, programs, steps):
     return f'#include "all.c"\n{"".join(functions)}static int wrong(void) {{ return {total}; }}\n'
 
 
-def pi(name="pi"):
-    d = Diagram(name, dt=0.01)
-    e, total = d.input("e", range=(-1, 1)), d.delay("total")
-    total.next = blocks.saturate(total + blocks.gain(e, 0.02, name="ki"), -2, 2, name="held")
-    d.output("u", blocks.gain(e, 1.5, name="kp") + total)
-    return lowered(d, total=(-2, 2))
-
-
-def hostile():
-    d = Diagram("odd")
-    signal = sum(d.input(name, range=(-1, 1)) for name in HOSTILE[::3])
-    for name in HOSTILE[1::3]:
-        signal = blocks.lookup(signal, [-1, 0, 1], [0.3, -1, 0.8], name=name)
-    for name in HOSTILE[2::3]:
-        delay = d.delay(name, range=(-1, 1))
-        delay.next, signal = 0.9 * signal, delay
-    d.output("y", signal)
-    ports = Diagram("*/ 1 θ\\")
-    ports.output("y", sum(ports.input(name, range=(-1, 1)) for name in HOSTILE))
-    inner = Diagram("odd_too")
-    signal = inner.input("x", range=(-1, 1))
-    for name in HOSTILE:
-        signal = blocks.gain(signal, 0.99, name=name)
-    inner.output("y", signal)
-    return [lowered(each, structure="blockwise") for each in (d, ports, inner)]
-
-
-def bare():
-    """No inputs; an input that nothing reads; states that swap, that hold still and that form a line."""
-    source = Diagram("source")
-    source.output("y", source.constant(0.3))
-    idle = Diagram("idle")
-    abs(idle.input("ignored", range=(-1, 1)) * 0.3)
-    word = Format(True, 16, 14)
-    a, b, c, still, first, second = (idle.delay(format=word, initial=k / 8) for k in range(6))
-    a.next, b.next, c.next, still.next, first.next, second.next = b, c, a, still, a, first
-    for k, signal in enumerate([a, still, second]):
-        idle.output(f"y{k}", signal)
-    return [lowered(source), lowered(idle)]
-
-
-def field_cases():
-    """Programs, each with input words and the output words that they must give."""
-    whole = Format(True, 16, 0)
-    products = Diagram("products")
-    a, b = (products.input(name, format=whole) for name in "ab")
-    products.output("product", a * b, format=Format(True, 32, 0))
-    products.output("twice", 2 * products.constant(16384), format=Format(True, 32, 0))
-    yield lowered(products), [[-32768, 1024], [330, 100]], [[-33554432, 32768], [33000, 32768]]
-    for bits, word, wrapped in [(8, 100, -56), (12, 1600, -896)]:
-        narrow, format = Diagram(f"narrow{bits}"), Format(True, bits, 0)
-        x = narrow.input("x", format=format)
-        narrow.output("y", blocks.cast(x + x, format, overflow="wrap"))
-        yield lowered(narrow), [[word]], [[wrapped]]
-    for bits in (14, 16):
-        least, format = Diagram(f"least{bits}"), Format(True, bits, 0)
-        x, most = least.input("x", format=format), 2 ** (bits - 1)
-        least.output("wide", 0 - x, format=Format(True, 32, 0))
-        least.output("negated", -x, format=format)
-        least.output("size", abs(x), format=format)
-        yield lowered(least), [[-most]], [[most, most - 1, most - 1]]
-    silent = Diagram("silent")
-    silent.output("y", 3.25 * (silent.input("x", range=(-7.25, 7.25)) - 0.5))
-    program = lowered(silent)
-    x, y = (program.format(port.operation) for port in (*program.inputs, *program.outputs))
-    yield program, [[x.encode(-7.25)]], [[-25.1875 / y.lsb]]
-
-
 @pytest.fixture(scope="module")
 def programs():
     cases = [program for program, _, _ in field_cases()]
-    return [*cases, *hostile(), *bare(), *diagram_programs(range(100, 130)), *map(edge_program, range(100, 125))]
+    edges = map(edge_program, [*range(100, 125), 512])  # 512 multiplies a uint32_t by an int8_t
+    paper = [replace(observer("bicycle", each, bits), name=f"{each}{bits}") for each in STRUCTURES for bits in (16, 32)]
+    return [*cases, *hostile(), *bare(), *paper, *diagram_programs(range(100, 130)), *edges]
 
 
-@pytest.mark.parametrize("compiler", ["gcc", "clang"])
+@pytest.mark.parametrize("compiler", ["gcc", "clang", "avr-gcc -mmcu=atmega1284p"])
 def test_no_warnings(compiler, programs, tmp_path):
-    codes = write(tmp_path, programs, HOSTILE)
-    call(tmp_path, tool(compiler), *STRICT, "-DBITLOOP_CONVERSIONS", "-fsyntax-only", "all.c")
+    codes, (name, *options) = write(tmp_path, programs, HOSTILE), compiler.split()
+    call(tmp_path, tool(name), *options, *STRICT, "-DBITLOOP_CONVERSIONS", "-fsyntax-only", "all.c")
     # clang reports an unused inline function only in the file that it was asked to compile.
     for code in codes:
-        for name in re.findall(r"static inline \w+ (\w+)", code.source):
-            assert code.source.count(f"{name}(") > 1
+        for helper in re.findall(r"static inline \w+ (\w+)", code.source):
+            assert code.source.count(f"{helper}(") > 1
 
 
-def test_no_undefined_behaviour_for_any_input_bits(programs, tmp_path):
+# A trap needs none of clang's runtime, which Debian packs apart.
+@pytest.mark.parametrize(("compiler", "stop"), [("gcc", "-fno-sanitize-recover=all"), ("clang", "-fsanitize-trap=all")])
+def test_no_undefined_behaviour_for_any_input_bits(compiler, stop, programs, tmp_path):
     (tmp_path / "main.c").write_text(checks(tmp_path, programs, 40) + "int main(void) { return wrong() != 0; }\n")
-    call(tmp_path, tool("gcc"), "-std=c99", "-fsanitize=undefined", "-fno-sanitize-recover=all", "main.c", "-o", "main")
+    call(tmp_path, tool(compiler), "-std=c99", "-fsanitize=undefined", stop, "main.c", "-o", "main")
     assert not call(tmp_path, "./main").stderr
-
-
-def test_right_where_int_has_16_bits(tmp_path):
-    compiler, simulator = tool("avr-gcc"), tool("simavr")
-    programs = [program for program, _, _ in field_cases()]
-    programs += [pi(), *diagram_programs(range(12)), *map(edge_program, range(4))]
-    main = """
-        #include <avr/io.h>
-        static void put(char c) { while (!(UCSR0A & (1 << UDRE0))) {} UDR0 = c; }
-        int main(void) {
-            UCSR0B = 1 << TXEN0;
-            for (const char *text = wrong() ? "differs\\n" : "agrees\\n"; *text; text++) put(*text);
-            __asm__ volatile("cli\\n sleep");
-        }
-    """
-    (tmp_path / "main.c").write_text(checks(tmp_path, programs, 14) + main)
-    call(tmp_path, compiler, *STRICT, "-mmcu=atmega1284p", "-fsyntax-only", "all.c")
-    call(tmp_path, compiler, "-std=c99", "-O1", "-mmcu=atmega1284p", "main.c", "-o", "main.elf")
-    done = call(tmp_path, simulator, "-m", "atmega1284p", "-f", "16000000", "main.elf")
-    assert "agrees" in done.stdout + done.stderr
 
 
 def test_faults_from_the_field():
@@ -206,22 +106,41 @@ def test_a_delayed_input_is_put_in_its_word():
     assert program.extents[program.states[0].update] == word.limits
 
 
-def test_controllers_and_instances_link_from_cpp(tmp_path):
+@pytest.mark.parametrize(
+    ("compiler", "standard", "main"),
+    [("gcc", "c99", "main.c"), ("g++", "c++11", "main.cpp"), ("clang++", "c++20", "main.cpp")],
+)
+def test_controllers_and_instances_link_into_one_program(compiler, standard, main, tmp_path):
+    """Each is in a folder of its own, under the same file names, as `write` leaves them."""
     programs = [pi(), pi("PI"), *hostile()]
-    write(tmp_path, programs, HOSTILE)
+    for k, code in enumerate(emit(program, HOSTILE) for program in programs):
+        (folder := tmp_path / f"c{k}").mkdir()
+        for name, text in shipped_files([code]).items():
+            (folder / name).write_text(text, "ascii")
+        call(tmp_path, tool("gcc"), *STRICT, "-O2", "-c", folder / "controller.c", "-o", f"c{k}.o")
     first, second = (values[programs[0].outputs[0].operation] for values in run(programs[0], [[9000]] * 2))
-    includes = "".join(f'#include "c{k}.h"\n' for k in (0, 0, 1, 2, 3, 4))
-    main = f"""#include <cerrno>\n#include <cstdio>\n#define BITLOOP_CONVERSIONS\n{includes}
-        int main() {{
+    includes = "".join(f'#include "c{k}/controller.h"\n' for k in (0, 0, 1, 2, 3, 4))
+    source = f"""#include <errno.h>\n#include <stdio.h>\n#define BITLOOP_CONVERSIONS\n{includes}
+        int main(void) {{
             pi_state a, b; PI_state c; pi_in in = {{9000}}; PI_in other = {{9000}}; pi_out x, y; PI_out z;
             pi_init(&a); pi_init(&b); PI_init(&c);
             pi_step(&a, &in, &x); pi_step(&b, &in, &y); pi_step(&a, &in, &x); PI_step(&c, &other, &z);
-            std::printf("%d %d %d", x.u, y.u, z.u);
+            printf("%d %d %d", x.u, y.u, z.u);
         }}\n"""
-    (tmp_path / "main.cpp").write_text(main)
-    call(tmp_path, tool("gcc"), *STRICT, "-c", "c0.c", "c1.c")
-    call(tmp_path, tool("g++"), "-std=c++11", *WARNINGS, "main.cpp", "c0.o", "c1.o", "-o", "main")
+    (tmp_path / main).write_text(source)
+    objects = (f"c{k}.o" for k in range(len(programs)))
+    call(tmp_path, tool(compiler), f"-std={standard}", *WARNINGS, main, *objects, "-o", "main")
     assert call(tmp_path, "./main").stdout == f"{second} {first} {first}"
+
+
+def test_the_header_gives_each_scale_and_range():
+    d = Diagram("adc")
+    d.output("y", d.input("x", range=(-0.3, 5.01), format=Format(True, 12, 8)), format=Format(False, 10, -1))
+    macros = dict(re.findall(r"^#define adc_(\w+) \(?([-.\d]+)", emit(lowered(d)).header, re.MULTILINE))
+    assert {name: float(text) for name, text in macros.items()} == {
+        "x_FRAC": 8, "x_LSB": 1 / 256, "x_MIN": -2048, "x_MAX": 2047, "x_LOW": -76, "x_HIGH": 1282,
+        "y_FRAC": -1, "y_LSB": 2, "y_MIN": 0, "y_MAX": 1023,
+    }
 
 
 def test_good_names_stay_and_the_rest_differ():
@@ -254,13 +173,14 @@ def test_the_code_reads_like_the_diagram():
     code = emit(pi(), ["‖y‖₂ ≤ 0.25 " + "while e stays in range " * 9])
     assert re.search(r"in->e \* \d+.*/\* ki: s32\.\d+, 0\.02 \* e \*/", code.source)
     assert re.search(r"const int16_t held = .*/\* held: s16\.13, limits -2 to 2 \*/", code.source)
+    assert re.search(r"s->total \* \d+.*/\* held: s32\.\d+, from total \*/", code.source)
     assert "||y||2 <= 0.25" in code.header and "#define pi_e_FRAC 14" in code.header
     assert max(map(len, code.header.splitlines())) <= 120
     body = code.source[code.source.index("void pi_step") :].splitlines()[2:-1]
     assert all(re.search(r"/\* \w+: s\d+\.\d+", line) for line in body if line)
 
 
-@pytest.mark.parametrize("structure", ["blockwise", "accumulate", "carry"])
+@pytest.mark.parametrize("structure", STRUCTURES)
 def test_a_16_bit_controller_needs_no_64_bits_or_floats(structure):
     source = emit(observer("batch_reactor", structure)).source
     assert not re.search(r"int64|long|float|double|<<", source)
