@@ -6,6 +6,7 @@ from html.parser import HTMLParser
 
 import control
 import pytest
+from tools import missing
 
 import bitloop as bl
 from bitloop._report import report
@@ -56,7 +57,7 @@ def test_names_stay_text_and_nothing_is_fetched(hostile):
 
 def test_it_opens_in_chromium(hostile, tmp_path):
     if not (browser := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("Chromium is not installed")
+        missing("Chromium is not installed")
     (tmp_path / "report.html").write_text(hostile, encoding="utf-8")
     quiet = ["--disable-gpu", "--disable-background-networking", "--disable-component-update", "--no-first-run"]
     command = [browser, "--headless", *quiet, f"--user-data-dir={tmp_path}/profile", "--dump-dom"]
