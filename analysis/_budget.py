@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import networkx as nx
 import numpy as np
 
 from bitloop.analysis._l1 import Gains
@@ -13,6 +14,7 @@ from bitloop.analysis._system import Floats
 from bitloop.blocks._formats import Rounding
 from bitloop.blocks._numbers import times
 from bitloop.blocks._operations import Literal, Rescale, Scale
+from bitloop.blocks._program import Program
 
 
 class Share(NamedTuple):
@@ -35,17 +37,23 @@ def budget(model: LinearModel, inputs: Sequence[int], gains: Gains, rows: Floats
                 bias = np.abs(gains.dc_high[:, column] * (low + high))
                 shares[nodes[node].block] += float(weights @ (gains.l1[:, column] * (high - low) + bias))
     scale = radius / (sum(shares.values()) or 1.0)
-    remedies = _remedies(model)
+    remedies = _remedies(model.program)
     found = (Share(block, share * scale, remedies.get(block, "more bits")) for block, share in shares.items() if share)
     return tuple(sorted(found, key=lambda each: (-each.share, each.block)))
 
 
-def _remedies(model: LinearModel) -> dict[str, str]:
-    program, at = model.program, model.network.at
+def _fed_back(program: Program) -> set[int]:
+    """The operations on a loop inside the controller. A carry is kept only for those."""
+    graph = nx.DiGraph((operand, index) for index, op in enumerate(program.operations) for operand in op.operands)
+    graph.add_edges_from((state.update, state.load) for state in program.states)
+    return {index for group in nx.strongly_connected_components(graph) if len(group) > 1 for index in group}
+
+
+def _remedies(program: Program) -> dict[str, str]:
     operations = program.operations
     carried = {operations[operations[state.update].operands[0]].operands[1] for state in program.states if state.carry}
-    looped = {node for group in model.loops for node in group}
-    updates = {operations[state.update].block for state in program.states if at[state.load] in looped}
+    looped = _fed_back(program)
+    updates = {operations[state.update].block for state in program.states if state.load in looped}
     outputs = {port.name for port in program.outputs}
     blockwise = not carried and all(op.block in program.signals for op in operations if isinstance(op, Scale))
     constant = "this constant holds the loop off zero: it is no rounding error"

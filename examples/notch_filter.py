@@ -18,8 +18,6 @@ time = np.arange(5000) / RATE
 wanted, hum = 0.4 * np.sin(2 * np.pi * 7 * time), 0.5 * np.sin(2 * np.pi * 50 * time)
 response = bl.simulate(design, wanted + hum)
 worst = np.abs(response.outputs - response.real.outputs).max()
-print(
-    f"The largest error in this run is {worst:.2g}; no input can pass {design.certificate.error_bounds['u'].total:.2g}."
-)
+print(f"The largest error in this run is {worst:.2g}.")
 response.plot().savefig("out/notch/response.png")
 response.plot_error().savefig("out/notch/error.png")

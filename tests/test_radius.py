@@ -13,6 +13,7 @@ from bitloop.analysis._network import Loop
 from bitloop.analysis._radius import estimated_radius
 from bitloop.blocks import _functions as blocks
 from bitloop.blocks._arithmetic import Arithmetic
+from bitloop.blocks._diagram import Diagram
 from bitloop.blocks._formats import Format
 from bitloop.blocks._lowering import lower
 from bitloop.blocks._observer import observer_diagram, observer_matrices
@@ -111,3 +112,15 @@ def test_the_python_control_export_follows_the_running_loop(seed):
     expected = control.forced_response(driven, inputs=np.hstack([w, noise])[:, :, 0].T, squeeze=False).outputs
     assert np.abs(expected).max() > 1e-4
     assert pytest.approx(expected, abs=1e-6) == moved[:, :, 0].T
+
+
+def test_a_carry_is_suggested_only_for_a_state_that_can_have_one():
+    diagram = Diagram("both", dt=0.01)
+    e = diagram.input("e", range=(-1, 1))
+    lag, late = diagram.delay("lag"), diagram.delay("late")
+    lag.next, late.next = (0.9 * lag + 0.1 * e).named("looped"), (0.3 * e).named("passing")
+    diagram.output("u", lag + late)
+    loop = Loop(Plant(([[-1.0]], [[1.0]], [[1.0]]), 0.01))
+    budget = certified(diagram, Arithmetic(12, "accumulate"), loop)[1].radius.budget
+    assert {share.block for share in budget} >= {"looped", "passing"}
+    assert [share.block for share in budget if "carry" in share.remedy] == ["looped"]
