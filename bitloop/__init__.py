@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from bitloop._api import pareto, synthesize, tune, verify
+    from bitloop._code_check import CodeCheck
     from bitloop._controller import FixedController, quantize
     from bitloop._cosimulation import Cosimulation, cosimulate
     from bitloop._design import Design
     from bitloop._front import Front
+    from bitloop._own_c import check_c
     from bitloop._problem import Problem
     from bitloop._response import Response
     from bitloop._result import read_result
@@ -33,10 +35,12 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "_api": "pareto synthesize tune verify",
+    "_code_check": "CodeCheck",
     "_controller": "FixedController quantize",
     "_cosimulation": "Cosimulation cosimulate",
     "_design": "Design",
     "_front": "Front",
+    "_own_c": "check_c",
     "_problem": "Problem",
     "_response": "Response",
     "_result": "read_result",
@@ -61,6 +65,7 @@ __all__ = [
     "BitloopError",
     "Block",
     "Certificate",
+    "CodeCheck",
     "Cosimulation",
     "Design",
     "Diagram",
@@ -80,6 +85,7 @@ __all__ = [
     "Vector",
     "Witness",
     "cast",
+    "check_c",
     "cmsis_biquad",
     "cmsis_pid",
     "compare",

@@ -105,7 +105,7 @@ class Bench:
             elif wrong.any():
                 at = int(wrong.argmax())
                 row = int(differs[:, at].argmax())
-                pair = (int(self._words(each[row, at], self._operations[row])) for each in (expected, actual))
+                pair = (int(as_words(program, each[row, at], self._operations[row])) for each in (expected, actual))
                 yield int(wrong.sum()), Mismatch(sample + begin + at, self._signals[row], *pair)
 
     def _start_mismatch(self, started: Words, sample: int) -> Mismatch | None:
@@ -114,26 +114,27 @@ class Bench:
             return Mismatch(sample, "size of the state", program.state_bytes, self._size())
         for row in started:
             for state, expected, bits in zip(program.states, initial_state(program), row, strict=True):
-                if (actual := int(self._words(bits, state.load))) != expected:
+                if (actual := int(as_words(program, bits, state.load))) != expected:
                     return Mismatch(sample, f"initial {state.name}", expected, actual)
         return None
 
     def _expected(self, before: Words, inputs: Words) -> Words:
         program = self._program
-        held = (self._words(row, state.load) for row, state in zip(before, program.states, strict=True))
+        held = (as_words(program, row, state.load) for row, state in zip(before, program.states, strict=True))
         values = step_arrays(program, held, inputs)
         shipped = [*(values[port.operation] for port in program.outputs), *next_state(program, values)]
         flags = [values[index] != values[program.operations[index].operands[0]] for index in self._guards]
         rows = [*shipped, *(values[index] for index in program.signals.values()), *flags, *shipped]
-        return np.array([_bits(row) for row in rows], np.int64)
-
-    def _words(self, bits: Any, operation: int | None) -> Any:
-        """Undoes `_bits`."""
-        unsigned = operation is not None and storage(self._program.format(operation)) == UINT64
-        return bits.view(np.uint64) if unsigned else bits
+        return np.array([as_bits(row) for row in rows], np.int64)
 
 
-def _bits(words: NDArray[Any]) -> NDArray[Any]:
+def as_words(program: Program, bits: Any, operation: int | None) -> Any:
+    """Undoes `as_bits`."""
+    unsigned = operation is not None and storage(program.format(operation)) == UINT64
+    return bits.view(np.uint64) if unsigned else bits
+
+
+def as_bits(words: NDArray[Any]) -> NDArray[Any]:
     """Words as they are in an int64_t."""
     return (words % (1 << 64)).astype(np.uint64).view(np.int64) if words.dtype == object else words
 
