@@ -4,6 +4,7 @@
 
 The controllers are the bundled ones, with the paper's gains. The float code has one operation for each block of the
 same diagram. It uses the FPU on the M4, and zig's software floating point on the M0. Both are built at -O2.
+Instructions are the mean over the samples, and code bytes include the library routines that are pulled in.
 It exits with 1 if, on the M0, 16-bit `accumulate` takes more than a fifth of the float code's instructions.
 """
 
@@ -114,7 +115,7 @@ def samples(program, real):
 
 
 def float_run(target, real, given):
-    """The float code's next states and outputs from each row of states and inputs, and the instructions that it took."""
+    """The float code's next states and outputs from each row of states and inputs, and the instructions taken."""
     states, inputs, outputs = len(real.states), len(real.inputs), len(real.outputs)
     driver = f"""for (int left = (int)get(); left; left--) {{
         float given[{states + inputs}], out[{outputs}];
@@ -157,33 +158,42 @@ def check_same(program, variant, floats, integers):
         raise ValueError(f"{program.name} {variant} differs from the float code by {difference}, above {allowed}.")
 
 
-def table(title, rows, markdown):
+def share(row, figure):
+    return row[16, "accumulate"][figure] / row["float"][figure]
+
+
+def rows(found):
+    yield ["Figure", "Controller", "float", *(f"{kind} {bits}" for bits, kind in VARIANTS), "accumulate 16 / float"]
+    for figure, what in enumerate(("instructions per step", "code bytes")):
+        for (processor, name), row in found.items():
+            cells = (f"{each[figure]:,.0f}" for each in row.values())
+            yield [f"{processor} {what}", name, *cells, f"{share(row, figure):.2f}"]
+
+
+def table(rows, markdown):
+    """The first two columns to the left, and the figures to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    cells = [[row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows]
+    cells = [[*map(str.ljust, row[:2], widths), *map(str.rjust, row[2:], widths[2:])] for row in rows]
     if not markdown:
-        return "\n".join([title, *("  ".join(row) for row in cells), ""])
-    cells.insert(1, ["-" * widths[0], *("-" * (width - 1) + ":" for width in widths[1:])])
-    return "\n".join([f"**{title}**\n", *(f"| {' | '.join(row)} |" for row in cells), ""])
+        return "\n".join("  ".join(row) for row in cells)
+    cells.insert(1, [":".rjust(width, "-") if k > 1 else "-" * width for k, width in enumerate(widths)])
+    return "\n".join(f"| {' | '.join(row)} |" for row in cells)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--markdown", action="store_true", help="print Markdown tables")
+    parser.add_argument("--markdown", action="store_true", help="print a Markdown table, and nothing else")
     markdown = parser.parse_args().markdown
+    try:
+        targets = {processor: target_named(f"cortex-{processor}") for processor in ("M0", "M4")}
+    except bl.ToolError as error:
+        parser.exit(2, f"{error}\n")
     controllers = {name: quantized(name) for name in PROBLEMS}
-    heading = ["controller", "float", *(f"{structure} {bits}" for bits, structure in VARIANTS)]
-    found = {}
-    for label in ("Cortex-M0", "Cortex-M4"):
-        found[label] = {name: measured(target_named(label), each) for name, each in controllers.items()}
-        for column, what in enumerate(("mean instructions per step", "code bytes, with library routines")):
-            rows = [[name, *(f"{each[column]:,.0f}" for each in row.values())] for name, row in found[label].items()]
-            print(table(f"{label}: {what}", [heading, *rows], markdown))
-    shares = {name: row[16, "accumulate"][0] / row["float"][0] for name, row in found["Cortex-M0"].items()}
-    rows = [[name, f"{share:.1%}", "met" if share <= GOAL else "MISSED"] for name, share in shares.items()]
-    title = "Cortex-M0: instructions of 16-bit accumulate, as a share of the float code's"
-    print(table(title, [["controller", "share", f"at most {GOAL:.0%}"], *rows], markdown))
-    return int(max(shares.values()) > GOAL)
+    found = {(each, name): measured(targets[each], controllers[name]) for each in targets for name in PROBLEMS}
+    print(table([*rows(found)], markdown))
+    if missed := [name for name in PROBLEMS if share(found["M0", name], 0) > GOAL]:
+        sys.exit(f"On the M0, 16-bit accumulate takes over {GOAL:.0%} of the float code's instructions: {missed}")
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()
