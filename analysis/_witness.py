@@ -94,9 +94,7 @@ def range_witness(
         return words.max(), int(words.argmax())
 
     def aimed(steering: Steering) -> list[_Aim]:
-        far = 2 * magnitude(program.format(index).range)  # past this there is no need to look
-        aims = _aims(steering, {network.at[index]: (-far, far)}, 20 * _WORK)
-        return [aim for aim in aims if aim.side in sides]
+        return [aim for aim in _word_aims(steering, network, program, index) if aim.side in sides]
 
     aims = aimed(Steering(bench, network))
     runs = [(stimulus, bench.run(stimulus)) for stimulus in map(_Aim.stimulus, aims)]
@@ -115,6 +113,20 @@ def range_witness(
     for at in overflowed[words[overflowed] == words[sample]][:1].tolist():
         return bench.witness(stimulus, block, at, bench.handed(stimulus, trace, at)[block], True)
     return bench.witness(stimulus, block, sample, int(words[sample]) * program.format(index).lsb, False)
+
+
+def range_runs(program: Program, loop: Loop | None, blocks: Sequence[str]) -> Iterator[Trace]:
+    """The runs that `range_witness` starts from, for both sides of each word. They cost far less than its search."""
+    loop = loop if loop and loop.operating else None
+    network, bench = _network(program, loop), Bench(program, loop)
+    steering = Steering(bench, network)
+    for index in (program.signals[block] for block in blocks if bench.is_possible()):
+        yield from (bench.run(aim.stimulus()) for aim in _word_aims(steering, network, program, index))
+
+
+def _word_aims(steering: Steering, network: Network, program: Program, index: int) -> list[_Aim]:
+    far = 2 * magnitude(program.format(index).range)  # past this there is no need to look
+    return _aims(steering, {network.at[index]: (-far, far)}, 20 * _WORK)
 
 
 def find_overflow(program: Program, loop: Loop | None, suspects: Mapping[int, Interval]) -> Witness | None:

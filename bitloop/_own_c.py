@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import chain, product, repeat
+from itertools import chain, repeat
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,8 +12,8 @@ from bitloop._code_check import CodeCheck, Failure
 from bitloop._controller import FixedController, as_controller, designed_for
 from bitloop._cosimulation import input_words, standard_stimuli
 from bitloop.analysis._network import Loop
-from bitloop.analysis._replay import input_steps, replay
-from bitloop.analysis._witness import range_witness
+from bitloop.analysis._replay import input_steps
+from bitloop.analysis._witness import range_runs
 from bitloop.blocks._files import FilePath
 from bitloop.blocks._program import Program
 from bitloop.sim._loop import count
@@ -26,9 +26,9 @@ from bitloop.sim._stimuli import Words, declared_words
 if TYPE_CHECKING:
     from bitloop._design import Design
 
-_MOST_WITNESSED = 12
+_MOST_WITNESSED = 32
 """Words, each of which gets a run to either end."""
-_MOST_WITNESS_STEPS = 500_000
+_LONGEST_WITNESS, _MOST_WITNESS_STEPS = 100_000, 1_000_000
 
 
 def check_c(
@@ -119,17 +119,18 @@ def _made_up(
 def _witnesses(program: Program, loop: Loop | None) -> Iterator[Words]:
     """The inputs that drive words to their ends: outputs and states first."""
     inputs = [port.name for port in program.inputs]
-    delayed = {state.update for state in program.states}  # a state goes wherever its next value does
-    names = dict.fromkeys([*(each.name for each in (*program.outputs, *program.states)), *program.signals])
+    names = dict.fromkeys(
+        [*(port.name for port in program.outputs), *(s.name for s in program.states), *program.signals]
+    )
     words = [name for name in names if name in program.signals and name not in inputs]
-    words.sort(key=lambda name: program.signals[name] in delayed)
-    left = _MOST_WITNESS_STEPS
-    for name, side in product(words[:_MOST_WITNESSED] if inputs else (), ("low", "high")):
-        witness = range_witness(program, loop, name, side)  # type: ignore[arg-type]
-        trace = replay(program, loop.plant if loop else None, witness)
-        yield np.array([trace.signals[each][:left] for each in inputs], np.int64)
-        if (left := left - witness.sample - 1) <= 0:
-            return
+    left, tried = _MOST_WITNESS_STEPS, set()
+    for trace in range_runs(program, loop, words[:_MOST_WITNESSED]) if inputs else ():
+        run = np.array([trace.signals[each][: min(left, _LONGEST_WITNESS)] for each in inputs], np.int64)
+        if run.tobytes() not in tried:  # one run often serves several words
+            tried.add(run.tobytes())
+            yield run
+            if not (left := left - run.shape[1]):
+                return
 
 
 def _failure(found: Finding) -> Failure:
@@ -163,7 +164,7 @@ def _reproduced(result: CodeCheck, program: Program, bench: OwnBench, found: Fin
     if not again or _symptom(again) != _symptom(found):
         cause = "A rerun didn't repeat it. The C may read memory that it never set, or a clock."
         return replace(result, notes=(cause,))
-    outside = ((words < spans[:, :1]) | (words > spans[:, 1:])).any(axis=1)
+    outside = [row.min() < low or row.max() > high for row, (low, high) in zip(words, spans, strict=True)]
     notes = [f"Here {p.name} leaves its declared range." for p, out in zip(program.inputs, outside, strict=True) if out]
     if blocks := bench.overflowed(words):
         notes.append(f"Here the model overflows at {', '.join(blocks[:3])}. The C must saturate or wrap as it does.")

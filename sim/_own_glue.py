@@ -52,6 +52,7 @@ class Glue:
         self._numbers = count()
         pragmas = "".join(f'#pragma GCC diagnostic error "-W{each}"\n' for each in _STRICT)
         self.additions: dict[Source, str] = defaultdict(lambda: pragmas)
+        self._definer(convention.step)  # the likeliest mistake is reported first
         self._check_ports()
         self._step = self._call(convention.step)
         self._init = self._call(convention.init) if convention.init else ""
@@ -140,7 +141,7 @@ class Glue:
             declared = ", ".join(" ".join(each) for each in parameters) or "void"
             raise ModelError(f"The call {call} doesn't match the parameters of {call.function}: {declared:.300}.")
         self.additions[home] += _origin(str(call))
-        arguments = [self._argument(call, home, *pair) for pair in zip(call.arguments, parameters, strict=True)]
+        arguments = [self._argument(home, *pair) for pair in zip(call.arguments, parameters, strict=True)]
         text = f"{call.function}({', '.join(arguments)})"
         if call.result:
             if self._is_missing(call.result, by_value=True):
@@ -148,19 +149,22 @@ class Glue:
             text = f"{self._located(call.result)[1]} = {text}"
         return self._function(home, str(call), "void", "void", f"{text};") + "();"
 
-    def _argument(self, call: Call, home: Source, argument: Argument, parameter: Parameter) -> str:
+    def _argument(self, home: Source, argument: Argument, parameter: Parameter) -> str:
         if not (variable := argument.variable):
             return argument.text
         declaration = _declaration(parameter)
         is_indexed = any(place.root == str(variable) and place.path[:1] == "[" for place in self._places.values())
         is_pointer = argument.is_address or "*" in declaration or is_indexed
-        is_used = variable == call.result or any(place.root == variable.root for place in self._places.values())
+        is_used = variable == self._convention.step.result or any(
+            place.root == variable.root for place in self._places.values()
+        )
         if (is_pointer or is_used) and self._is_missing(variable, by_value=not is_pointer):
             self._make(variable, home, self._type(home, declaration, is_pointer))
         owner, text = self._located(variable)
         if made := self._made.get(variable):
             if owner is not home:
-                self.additions[home] += f"extern {self._type(home, declaration, is_pointer)} {made.name}[];"
+                type = self._type(home, declaration, is_pointer)
+                self.additions[home] += f"extern {type} {made.name}[];"
             return made.name if is_pointer else text
         text = "&" * argument.is_address + text
         if owner is None or variable.root in home.names or not is_pointer:
@@ -179,6 +183,8 @@ class Glue:
 
     def _type(self, home: Source, declaration: Parameter, is_pointer: bool) -> str:
         """The type of a parameter, or of what it points to."""
+        if declaration == ["void", "*"]:
+            raise ModelError("A void pointer doesn't say what to make for it. Declare that variable in a source file.")
         name = f"bitloop_type_{next(self._numbers)}"
         self.additions[home] += f"typedef {' '.join(declaration)} {name};"
         return f"__typeof__(**({name} *)0)" if is_pointer else name

@@ -102,6 +102,8 @@ class Sources:
         hint = ""
         if line.startswith("undefined"):
             hint = ". Add the source that defines it, or a stand-in"
+        elif line.startswith("in "):
+            hint = ". Check it against the C's declarations"
         elif re.search("No such file|file not found", line):
             hint = ". Add the header's folder to the include folders"
         return f"{line:.400}{hint}."

@@ -64,12 +64,13 @@ class _Search:
         self.by_blocks(lambda words, block: _with(words, row, block, self._rest[row]))
 
     def round_off(self) -> None:
-        """Give each word as few significant bits as will do, moving it toward rest and so never out of range."""
+        """Keep as few of each word's high or low bits as will do, moving it toward rest and so never out of range."""
         for row, rest in enumerate(self._rest.tolist()):
             for word in np.unique(self.best[row]).tolist()[:_MOST_BLOCKS]:
                 size, sign = abs(word - rest), 1 if word > rest else -1
-                for dropped in reversed(range(1, size.bit_length())):
-                    plainer = rest + sign * (size >> dropped << dropped)
+                parts = {part for k in range(size.bit_length()) for part in (size >> k << k, size % (1 << k)) if part}
+                for part in sorted(parts, key=lambda part: (part.bit_count(), part)):
+                    plainer = rest + sign * part
                     if plainer == word or self._accepts(_with(self.best, row, self.best[row] == word, plainer)):
                         break
 
