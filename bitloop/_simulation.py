@@ -138,7 +138,7 @@ def simulate(
             from bitloop.sim._nonlinear_loop import run_nonlinear
 
             return run_nonlinear(each, plant, steps, **signals)
-        return run_closed(each, plant, steps, record_x=states, **signals)
+        return run_closed(each, plant, steps, record_x=states, narrow=True, **signals)
 
     return Response(Scenario(schedule, quantized, steps, dt, plant, signals, run), program)
 

@@ -56,6 +56,13 @@ INLINE double held(double value, double low, double high) {
     value = value > low ? value : low;
     return value < high ? value : high;
 }
+
+/* Adding 1.5 * 2^52 steps leaves the nearest word in the low bits. That fails for a tie, or a value out of range. */
+INLINE int rounds_plainly(double value, double step, double low, double high, uint32_t *word) {
+    const union { double value; uint64_t bits; } sum = {value + 0x1.8p52 * step};
+    *word = sum.bits;
+    return (__builtin_fabs(sum.value - 0x1.8p52 * step - value) < step / 2) & (value >= low) & (value <= high);
+}
 """
 
 
@@ -133,6 +140,14 @@ def reading(program: Program, port: Port, value: str) -> str:
     return f"((int32_t){halves} + 1) >> 1" if word.bits < 31 else f"(int64_t)({halves} + 1) >> 1"
 
 
+def _reading_soon(program: Program, port: Port, value: str) -> str:
+    """`reading`, with a branch that is almost never taken. A single run waits for each word, and this comes sooner."""
+    if program.real or (word := program.format(port.operation)).bits > 32:
+        return reading(program, port, value)
+    plain = f"rounds_plainly({value}, {', '.join(map(literal, (word.lsb, *word.range)))}, &word_read)"
+    return f"__builtin_expect({plain}, 1) ? {'(int32_t)' * word.signed}word_read : {reading(program, port, value)}"
+
+
 class Sample:
     """The statements of one sample, which act on the controller's state `s`.
 
@@ -144,11 +159,11 @@ class Sample:
         self.program = program
         self._form, step = _controller(program, lanes > 1)
         self.prelude = f"#define LANES {lanes}{step}"
-        self.lines = ["bl_in in = {0};", "bl_out out;"]
+        self.lines = ["bl_in in = {0};", "bl_out out;", "uint32_t word_read;"]
         self.before = self.after = ""
         self.rows = 0
         self.matrices: Matrix = np.zeros(0)
-        self._probed = probed
+        self._probed, self._reading = probed, reading if lanes > 1 else _reading_soon
         self._flags: dict[str, list[str]] = {}
 
     @property
@@ -162,7 +177,7 @@ class Sample:
                 name = f"value{index}"
                 low, high = map(literal, allowed(self.program, port))
                 self.lines.append(f"const double {name} = {values[port]};")
-                self.lines.append(f"in.i{index} = {reading(self.program, port, name)};")
+                self.lines.append(f"in.i{index} = {self._reading(self.program, port, name)};")
                 self._flags.setdefault(port.name, []).append(f"!(({name} >= {low}) & ({name} <= {high}))")
 
     def step(self) -> None:
@@ -222,6 +237,11 @@ class ClosedSample(Sample):
         x = [f"x{index}" for index in range(len(update))]
         self.lines += [f"const double {name} = x[{index}][lane];" for index, name in enumerate(x)]
         self._control([_weighted(row, x) for row in self._plant.C])
+        # A word's step is a power of two, so moving it into B saves a product and changes no bit, short of underflow.
+        inputs = self._plant.B.shape[1]
+        steps = np.array([1.0] * (update.shape[1] - inputs) + output_steps(self.program)[:inputs])
+        if np.array_equal(update * steps / steps, update):
+            update, drives = update * steps, drives[:-inputs] + [f"out.o{index}" for index in range(inputs)]
         self.lines += [f"x[{index}][lane] = {_weighted(row, x + drives)};" for index, row in enumerate(update)]
 
     def _looped(self, update: Matrix, drives: list[str], lanes: int) -> None:

@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bitloop.blocks._errors import ModelError
+from bitloop.blocks._formats import integer_limits
+from bitloop.blocks._numbers import within
 from bitloop.blocks._program import Program, Role
 from bitloop.sim._interpreter import initial_state
 from bitloop.sim._kernel import ClosedSample, Sample, build, each, samples_per_slice, with_role, worth_optimising
@@ -87,8 +89,12 @@ def run_closed(
     probes: Iterable[str] | None = None,
     state: Sequence[Any] | None = None,
     record_x: bool = True,
+    narrow: bool = False,
 ) -> Trace:
-    """Close the loop for `steps` samples. Each signal is None for zero, [size] for a constant, or [size, steps]."""
+    """Close the loop for `steps` samples. Each signal is None for zero, [size] for a constant, or [size, steps].
+
+    Words are recorded as int64, or if `narrow`, in the least type that holds them all.
+    """
     check_loop(program, plant)
     steps = count(steps, "steps", least=0)
     sizes = source_sizes(program, plant)
@@ -103,7 +109,7 @@ def run_closed(
     x = start(x0, len(plant.A))
     recorded = _recorded(program, probes)
     sample = ClosedSample(program, plant, sources, probed=_is_probed(recorded))
-    return Runner(sample, recorded, len(given), steps, plant, record_x).run(given, steps, state, x)
+    return Runner(sample, recorded, len(given), steps, plant, record_x, narrow).run(given, steps, state, x)
 
 
 def source_sizes(program: Program, plant: Plant) -> dict[str, int]:
@@ -184,6 +190,11 @@ def _recorded(program: Program, probes: Iterable[str] | None) -> dict[str, str]:
     return recorded
 
 
+def _least_bits(program: Program, names: Iterable[str]) -> int:
+    extents = [] if program.real else [program.extents[program.signals[name]] for name in names]
+    return next((bits for bits in (16, 32) if all(within(each, integer_limits(True, bits)) for each in extents)), 64)
+
+
 def _is_probed(recorded: Mapping[str, str]) -> bool:
     return any(word.startswith("signals") for word in recorded.values())
 
@@ -206,8 +217,10 @@ class Runner:
         steps: int,
         plant: Plant | None = None,
         record_x: bool = False,
+        narrow: bool = False,
     ) -> None:
         self._program = sample.program
+        self._bits = _least_bits(sample.program, recorded) if narrow else 64
         self._names, self._blocks = list(recorded), list(sample.overflows)
         self._order, self._outputs = (0, 0) if plant is None else plant.C.shape[::-1]
         self._kept = self._order * record_x
@@ -224,7 +237,7 @@ class Runner:
         x = np.zeros(0) if x is None else x
         held = self._held(state)
         try:
-            words = np.empty((len(self._names), steps), held.dtype)
+            words = np.empty((len(self._names), steps), float if self._program.real else f"int{self._bits}")
             y, path = np.empty((self._outputs, steps)), np.empty((self._kept, steps))
         except (MemoryError, ValueError):
             raise ModelError(f"{steps} samples are too many to record. Use Monte Carlo runs, which stream.") from None
@@ -268,11 +281,12 @@ class Runner:
 
     def _source(self, sample: Sample, recorded: Mapping[str, str], arrays: int) -> str:
         states, flags = len(self._program.states), list(sample.overflows.values())
-        records = [f"((word *)words)[{row} * steps + k] = {word};" for row, word in enumerate(recorded.values())]
+        records = [f"((record *)words)[{row} * steps + k] = {word};" for row, word in enumerate(recorded.values())]
         notes = [f"events[n] = k * {len(flags)} + {place}; n += {flag} != 0;" for place, flag in enumerate(flags)]
         newline = "\n"
         return f"""{sample.prelude}
 typedef {"double" if self._program.real else "int64_t"} word;
+typedef {"double" if self._program.real else f"int{self._bits}_t"} record;
 {_SIGNATURE} {{
     enum {{ lane = 0 }};
     {each("const void *given# = given[#];", arrays)}
