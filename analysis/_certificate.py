@@ -9,8 +9,9 @@ from bitloop.analysis._network import Loop
 from bitloop.analysis._quantize import Quantized, radius_of
 from bitloop.analysis._radius import Radius
 from bitloop.analysis._ranges import Ranges, declared_states, prove_ranges
+from bitloop.analysis._replay import Witness
 from bitloop.analysis._system import above, below
-from bitloop.analysis._witness import Witness, find_overflow
+from bitloop.analysis._witness import find_overflow
 from bitloop.analysis._wording import Wording, unbounded_delays
 from bitloop.blocks._numbers import Interval
 from bitloop.blocks._real import real_program

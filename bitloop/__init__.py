@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from bitloop._result import read_result
     from bitloop._simulation import monte_carlo, simulate
     from bitloop.analysis._certificate import Certificate
-    from bitloop.analysis._witness import Witness
+    from bitloop.analysis._replay import Witness
     from bitloop.blocks._block import Block
     from bitloop.blocks._cmsis import cmsis_biquad, cmsis_pid
     from bitloop.blocks._diagram import Diagram
@@ -46,7 +46,7 @@ _HOMES = {
     "_result": "read_result",
     "_simulation": "monte_carlo simulate",
     "analysis._certificate": "Certificate",
-    "analysis._witness": "Witness",
+    "analysis._replay": "Witness",
     "blocks._block": "Block",
     "blocks._cmsis": "cmsis_biquad cmsis_pid",
     "blocks._diagram": "Diagram",

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from bitloop._controller import FixedController
 from bitloop.analysis._certificate import Certificate
 from bitloop.analysis._gains import l2_gain
-from bitloop.analysis._witness import Witness, range_witness
+from bitloop.analysis._replay import Witness
+from bitloop.analysis._witness import range_witness
 from bitloop.blocks._errors import ModelError
 from bitloop.blocks._formats import Format
 from bitloop.synth._assessment import Assessment
