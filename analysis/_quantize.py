@@ -1,5 +1,8 @@
 """From a diagram to its integer program: ranges, formats and the choice of structure."""
 
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 from bitloop.analysis._carries import LARGEST_MODEL, spare_carries
@@ -30,6 +33,19 @@ class Quantized:
     """The delays that have no bound."""
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Python looks for cycles again and again as a large diagram's objects are made, for up to half of the time."""
+    running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if running:
+            gc.enable()
+
+
+@_collector_paused()
 def quantize(
     diagram: Diagram, arithmetic: Arithmetic, loop: Loop | None = None, limit: float | None = None
 ) -> Quantized:

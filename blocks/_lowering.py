@@ -93,8 +93,10 @@ class _Lowering:
                 self.signals[name] = self.path.source(kind, name, word, self.sites.span(name) or word.range)
                 values[name] = self._of(self.signals[name], name)
             else:
-                fed = [values[source] for source in schedule.sources[name]]
+                # A long sum copies its terms at each add, so those that are done with must go.
+                fed = [values.pop(k) if schedule.uses[k] == 1 else values[k] for k in schedule.sources[name]]
                 values[name] = self._output(name, equation_of(schedule, name, [*fed], self.gains or {}))
+                self._read.clear()
         states = [self._state(name, values[schedule.sources[name][0]]) for name in schedule.delays]
         blocks = ((name, schedule.blocks[name]) for name in schedule.inputs)
         inputs = tuple(Port(name, self.signals[name], b.span, b.role) for name, b in blocks if isinstance(b, Input))
