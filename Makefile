@@ -22,8 +22,9 @@ types: .venv/.dev
 	(cd $$tree && $(CURDIR)/$(BIN)/mypy --config-file $(CURDIR)/pyproject.toml --cache-dir ../cache -p bitloop); \
 	status=$$?; rm -r $$tree; exit $$status
 
+# ONLY="simulation scale" runs those sections alone. CORPUS=folder adds the outside plants and controllers.
 bench: .venv/.dev
-	$(BIN)/pytest benchmarks
+	$(BIN)/python benchmarks/figures.py $(ONLY) $(if $(CORPUS),--corpus "$(CORPUS)")
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
