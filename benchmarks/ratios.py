@@ -123,7 +123,7 @@ def analysis(results):
         "the peer's\ntruncated sums. The L2 gains agree to 0.03%. Certifying covers formats, ranges, stability and the "
         "radius.",
         [
-            longer(results, "ℓ1 gains", "l1_by_bitloop", *summed, duration),
+            faster(results, "ℓ1 gains", "l1_by_bitloop", *summed),
             faster(results, "L2 gain, one system", "l2_by_bitloop[1]", *slycot),
             faster(results, "L2 gain, in batches of 64", "l2_by_bitloop[64]", *slycot),
             longer(results, "Certifying", "certifying_pitch", "The swarm alone", "searching_pitch", duration, most=1),

@@ -58,7 +58,7 @@ class Response:
     @property
     def time(self) -> Matrix:
         """In seconds, or in samples if there is no dt."""
-        return np.arange(self._scenario.steps) * (self._scenario.dt or 1.0)
+        return np.arange(self._scenario.steps, dtype=np.float64) * (self._scenario.dt or 1.0)
 
     @property
     def inputs(self) -> Matrix:

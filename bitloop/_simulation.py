@@ -106,7 +106,7 @@ def simulate(
         loop = designed_for(controller)
         plant = loop and loop.plant
     named = {"x0": initial_state, "reference": reference, "disturbance": disturbance, "noise": noise}
-    signals = {
+    signals: dict[str, Any] = {
         key: _array(value, key.replace("x0", "initial_state")) for key, value in named.items() if value is not None
     }
     nonlinear = hasattr(plant, "updfcn") and not hasattr(plant, "A")
@@ -218,7 +218,7 @@ def monte_carlo(
     loop = loop_of(plant, fixed.dt, operating)
     if loop is None or loop.operating is None:
         raise ModelError("Monte Carlo runs need a plant, and operating conditions to draw from.")
-    report = progress and (lambda done, total: progress(done / total))
+    report = None if progress is None else lambda done, total: progress(done / total)
     return _montecarlo.monte_carlo(
         fixed._program,
         loop.plant,

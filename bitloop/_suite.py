@@ -100,7 +100,7 @@ def _figures(file: str, design: Design) -> Row:
         radius=_finite(design._assessment.radius),
         error_bound=_finite(max(bounds, default=None)),
         objective=_finite(design.objective),
-        baseline_objective=_finite(design.baseline and design.baseline.objective),
+        baseline_objective=_finite(design.baseline.objective if design.baseline else None),
         cosim_steps=design.cosimulation.steps,
         cosim_mismatches=design.cosimulation.mismatches,
         reason=_one_line(" ".join(failures) or (certificate.reason if certificate.overflow == "unknown" else "")),
