@@ -42,6 +42,9 @@ _FEWEST = 5  # and at least 2⁵ are then taken.
 _DIFFERENCES = 4
 _CHUNK = 2**17  # Floats per stretch, to stay in the processor's cache.
 _MOST_WORK = 4e9  # In floats computed. The tail's bound takes over from there, however loose it is.
+_LONGEST_RINGING = 19  # It takes over at once from a ringing that keeps `_LASTING` of its size for 2¹⁹ strides.
+_LASTING = 0.7
+_TURNING = 100
 # The slack allowed in an octave, as a share of the octave's own sum, and of the sum or peak so far.
 _OWN_SHARE = 1e-3
 _PAST_SHARE = 2e-4
@@ -197,13 +200,20 @@ class Loop:
             bends = sizes[:, 1:].max(axis=0) + self._rounding_of(ladder[1:-1], right, level)
             stride = self._stride(bends, self._largest(ladder[-1], right, level), level, allowed)
 
-            work += 2.0 ** (level - stride) * (_DIFFERENCES if stride else 1) * wanted.size * (1 + powers.order / 32)
-            if work > _MOST_WORK:
+            cost = 2.0 ** (level - stride) * (_DIFFERENCES if stride else 1) * wanted.size * (1 + powers.order / 32)
+            work += cost
+            if work > _MOST_WORK or (cost > _CHUNK and self._rings_on(ladder, stride + _LONGEST_RINGING)):
                 break
             for stretch in self._octave(ladder if stride else [left], right, level, stride):
                 mass = mass + stretch.mass
                 yield stretch
         yield _remainder(rest * highest, rest * total)
+
+    def _rings_on(self, ladder: list[_Vectors], level: int) -> bool:
+        """Whether the response turns many times an octave, so that strides can't grow, and outlasts 2^level steps."""
+        view, bend = ladder[:2]
+        later = lengths(bend.times(self._powers.factor(level)).floats)
+        return bool(((later >= _LASTING * bend.size) & (later > _TURNING * view.size)).any())
 
     def _differences(self, rows: _Vectors, level: int) -> list[_Vectors]:
         """The rows of (K/8)²ᵖ Δ²ᵖ h, for p from 1 up, each moved on by K/2 steps."""
