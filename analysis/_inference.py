@@ -92,7 +92,10 @@ def _guesses(schedule: Schedule, program: Program, found: Ranges, delays: list[s
     """Enough for the delay alone to fill a declared output, or else to match the largest input."""
     network = build(program)
     forms = Forms(network)
-    largest = max((magnitude(found.values[port.operation]) for port in program.inputs), default=1) or 1
+    spans = [found.values[port.operation] for port in program.inputs]
+    largest = float(max(map(magnitude, spans), default=1) or 1)
+    # Inputs that stop just short of +1, as Q15 does, get a state in the same word.
+    top = max((float(high) for _, high in spans if high > largest / 2), default=largest)
     direct = [(schedule.blocks[port.name], forms.form(network.at[port.operation])[0]) for port in program.outputs]
     guesses = {}
     for name in delays:
@@ -103,7 +106,7 @@ def _guesses(schedule: Schedule, program: Program, found: Ranges, delays: list[s
             declared = output.range or (output.format and output.format.range)
             if not options and declared and (gain := form.get(network.at[program.signals[name]])):
                 options.append(times(1 / float(gain), declared))
-        guesses[name] = options[0] if options else (-float(largest), float(largest))
+        guesses[name] = options[0] if options else (-largest, top)
     return guesses
 
 

@@ -62,8 +62,9 @@ class Pass:
         self.system = forms.system([form for form, _ in self.dynamic.values()], self.inputs) if self.dynamic else None
         self.fed = cuts.intersection(self.inputs) | {k for k in cuts if nodes[k].kind is Kind.MEMORY}
         self._fixed = {v: forms.box(v) for v in self.inputs if v < 0 or nodes[v].kind is Kind.SOURCE}
-
         self._shrinking = {k for k in cuts if shrinks(nodes[k]) and nodes[k].operands[0] in self.static}
+        updates = zip(forms.states, forms.updates(), strict=True)
+        self._copies = {k: v for k, form in updates for v in cuts.intersection(form) if form == {v: 1}}
 
     def _mixes(self, node: int) -> bool:
         """Whether it adds values up. If not, interval arithmetic from what it reads loses nothing."""
@@ -77,6 +78,8 @@ class Pass:
         part, bounds = self.part, self.part.bounds
         given = {v: self._fixed.get(v) or boxes.get(v) or bounds[v] for v in self.inputs}
         linear = self._reach(given)
+        for k, cut in self._copies.items():  # exact, where the linear system's margin would cost a 32-bit word a bit
+            linear[k] = meet(linear.get(k, EVERYTHING), hull(part.nodes[k].box or EVERYTHING, boxes[cut]))
         for k, (form, local) in self.static.items():
             linear[k] = _evaluated(form, local, given)
             for limit in self._shrinking.intersection(form):

@@ -1,5 +1,6 @@
 """Ranges and overflow verdicts against adversaries, and formats that waste no bits."""
 
+import numpy as np
 import pytest
 from loops import random_plant
 from random_diagrams import random_diagram
@@ -22,7 +23,8 @@ from bitloop.analysis._network import Loop
 from bitloop.blocks import _functions as blocks
 from bitloop.blocks._arithmetic import Arithmetic
 from bitloop.blocks._formats import Format
-from bitloop.sim._plant import Operating
+from bitloop.blocks._pid import pid
+from bitloop.sim._plant import Operating, Plant
 
 Q15 = {"format": Format(True, 16, 15)}
 
@@ -112,6 +114,67 @@ def test_everyday_controllers_are_proved_in_fine_formats(name):
     check(certificate, attack(quantized, steps=120, lanes=8))
     program = quantized.program
     assert min(program.format(program.signals[word]).frac for word in (*quantized.schedule.delays, "y")) >= frac
+
+
+def tracking(seed):
+    """A PI whose integral is held back only through a limit, at a rate that may overshoot or lead away."""
+    rng = np.random.default_rng(seed)
+    kp, ki, rate = rng.uniform(-2, 3), rng.uniform(0.05, 0.5), rng.choice([0.1, 0.5, 1, 1, 1.7, 2.2, -0.1])
+    low, high = [(-1, 1), (-0.2, 0.7), (0, 1), (0.3, 1)][rng.integers(4)]
+
+    def wire(diagram, e):
+        total = diagram.delay("total", initial=rng.choice([0, 0, 2.5]))
+        wanted = kp * e + total
+        if seed % 2:
+            total.next = rate * blocks.saturate(wanted + ki * e, low, high) - kp * e
+        else:
+            total.next = total + rate * blocks.saturate(ki * e - wanted, low - 0.5, high - 0.2)
+        return blocks.saturate(wanted, low, high)
+
+    return single(wire)
+
+
+def test_integrators_that_only_a_limit_bounds_keep_their_ranges_but_not_half_of_them():
+    sharp = 0
+    for seed in range(16):
+        quantized, certificate = certified(tracking(seed), random_arithmetic(seed))
+        check(certificate, run := attack(quantized, seed, steps=80, lanes=12))
+        sharp += certificate.overflow == "proved" and "total" in beyond(certificate.ranges, run, scale=0.5)
+    assert sharp >= 8
+
+
+@pytest.mark.parametrize(("limits", "reached"), [((-0.5, 0.25), (-2.75, 2.5)), ((-9, 9), (-1, 1)), ((2, 3), (-1, 5))])
+def test_a_limited_step_lies_between_its_start_and_its_goal_unless_it_must_move(limits, reached):
+    def step(diagram, goal):
+        start = diagram.input("start", range=(-3, 3))
+        return start + blocks.saturate(goal - start, *limits)
+
+    low, high = certified(single(step))[1].ranges["y"]
+    assert low <= reached[0] < reached[1] <= high
+
+
+def limited_pid(seed, **port):
+    rng = np.random.default_rng(seed)
+    gains = rng.uniform([0.2, 2, 0], [3, 30, 0.02])
+    limits = [(-1, 1), (-0.1, 0.3), (0, 0.5), (0.2, 1)][seed % 4]
+
+    def wire(diagram, e):
+        weighted = {"setpoint": diagram.input("r", range=(-0.5, 0.5), role="external"), "setpoint_weights": (0.5, 0)}
+        return pid(e, *gains, limits=limits, derivative_filter=0.02 * (seed % 2), **(weighted if seed % 3 else {}))
+
+    return single(wire, **port)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_pid_with_anti_windup_keeps_its_ranges_alone_and_around_a_plant(seed):
+    arithmetic = random_arithmetic(seed, bits=(10, 12, 16))
+    quantized, certificate = certified(limited_pid(seed), arithmetic)
+    assert certificate.overflow == "proved"
+    check(certificate, attack(quantized, seed, steps=80, lanes=12))
+    loop = Loop(Plant(([[-10]], [[10]], [[1]]), 0.01), Operating(0.5, 0.3, 0.01, 0.4))
+    quantized, certificate = certified(limited_pid(seed, role="error"), arithmetic, loop)
+    assert certificate.overflow == "proved"
+    check(certificate, attack_loop(quantized.program, loop, seed, steps=80, lanes=12))
 
 
 def test_a_delay_that_feeds_itself_holds_its_initial_value():
