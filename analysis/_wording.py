@@ -57,7 +57,7 @@ class Wording:
             return f"The {self._subject} is unstable with its rounded coefficients: check the gains, or use more bits."
         if is_input:
             return "Widen that range, or narrow the operating conditions."
-        return "Give it a wider range or format, or limit it with saturate()."
+        return "Give it a wider range or format, or limit it with saturate() or limits."
 
     def unknown(self) -> str:
         operations = [self.quantized.program.operations[index] for index in self.ranges.overflowing]
@@ -122,9 +122,7 @@ class Wording:
         if any(port.role in (Role.ERROR, Role.REFERENCE) for port in program.inputs):
             found.append("The radius is for a reference of zero.")
         if ranges.overflowing:
-            found.append(
-                "The radius holds only if no word overflows or goes out of range. That is not proved."
-            )
+            found.append("The radius holds only if no word overflows or goes out of range. That is not proved.")
         if self._limits:
             stops = "stops" if len(self._limits) == 1 else "stop"
             found.append(f"The radius holds once {_named('limit', self._limits)} {stops} acting. That is not proved.")

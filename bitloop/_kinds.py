@@ -20,8 +20,8 @@ from bitloop.synth._task import Task
 _KEYS = {
     "observer": ("K", "L"),
     "pid": ("kp", "ki", "kd", "limits", "integral_limits", "derivative_filter"),
-    "tf": ("num", "den", "domain", "form", "method"),
-    "ss": ("A", "B", "C", "D", "domain", "form", "method"),
+    "tf": ("num", "den", "domain", "form", "method", "limits"),
+    "ss": ("A", "B", "C", "D", "domain", "form", "method", "limits"),
     "diagram": ("file",),
 }
 _PLANT_KEYS = (("A", "B", "C", "D"), ("num", "den"), ("file",))
@@ -98,6 +98,7 @@ def _system(kind: str, table: ControllerTable, task: Task) -> Given:
     _require(table, "controller", ("domain",), ' Say "s" if it is continuous, or "z" if it is discrete.')
     discrete = table.domain == "z"
     system: Any
+    described: dict[str, Any]
     if kind == "tf":
         system, inputs, states, outputs = Coefficients(table.num, table.den, discrete), 1, None, 1
         described = {"num": np.ravel(table.num), "den": np.ravel(table.den)}
@@ -117,18 +118,18 @@ def _system(kind: str, table: ControllerTable, task: Task) -> Given:
         outputs=task.options("output", outputs),
         arithmetic=task.arithmetic,
         loop=task.loop,
+        limits=table.limits,
     )
-    sampled = {} if discrete else {"method": table.method}
-    family = Given(
-        task, diagram, kind, {**described, "domain": table.domain, **sampled, "form": str(comparison.best.form)}
-    )
+    options = {"domain": table.domain, "method": None if discrete else table.method, "limits": table.limits}
+    described |= {key: value for key, value in options.items() if value is not None}
+    family = Given(task, diagram, kind, {**described, "form": str(comparison.best.form)})
     family.comparison = comparison
     return family
 
 
 def _declared(diagram: Diagram, task: Task) -> Diagram:
     """The saved diagram under the problem's name and sample time. [fixed] fills in what its blocks leave open."""
-    if None not in (task.dt, diagram.dt) and not np.isclose(task.dt, diagram.dt, rtol=1e-9, atol=0):
+    if task.dt and diagram.dt and not np.isclose(task.dt, diagram.dt, rtol=1e-9, atol=0):
         raise ModelError(f"dt is {task.dt:g} s, but the diagram was drawn for {diagram.dt:g} s.")
     schedule, changes = diagram._schedule(), {}
     for side, names in (("input", schedule.inputs), ("state", schedule.delays), ("output", schedule.outputs)):

@@ -34,8 +34,9 @@ def pid(
 ) -> Any:
     """u = (kp + ki × dt/2 × (z + 1)/(z − 1) + kd × (z − 1)/((T + dt) z − T)) e
 
-    The integral is trapezoidal and the derivative a backward difference. A gain of zero makes no block. Given
-    vectors, it acts on every element, and a number may then be a list with one value per element.
+    The integral is trapezoidal and the derivative a backward difference. A gain of zero makes no block, unless a
+    `tunable` dict names it. Given vectors, it acts on every element, and a number may then be a list with one value per
+    element.
 
     Parameters
     ----------
@@ -54,14 +55,19 @@ def pid(
     integral_limits : (float, float), optional
         Of the integral term, in the output's units. The term starts at zero, or at the limit nearest to that.
     anti_windup : bool
-        Stops the integral term at `limits` too, so the output leaves a limit as soon as the error changes sign.
-        With b other than 1 that term must be free to pass `limits`: it stops at `integral_limits` if there are any,
-        and otherwise its sum with the proportional term stops at `limits`.
+        Stops the integral term at `limits` too, so the output leaves a limit soon after the error changes sign.
+        With a `setpoint`, a `kp` and b other than 1, that term must be free to pass `limits`: it stops at
+        `integral_limits` if there are any, and otherwise its sum with the proportional term stops at `limits`.
     tunable : bool or dict
         Lets `tune` change the gains that are not zero. A dict picks gains and may bound them, as in
         ``{"kp": (0, 10), "ki": True}``. Their blocks are name/kp, name/ki and name/kd.
     name : str, optional
         Names the subsystem.
+
+    Returns
+    -------
+    Signal or Vector
+        u, which depends on the e of the same sample.
     """
     if not isinstance(tunable, bool) and not (isinstance(tunable, Mapping) and set(tunable) <= set(GAINS)):
         raise ModelError(f"A PID's tunable must be True, False or a dict of kp, ki and kd, not {tunable!r:.60}.")
@@ -91,11 +97,11 @@ def checked_filter(lag: Any) -> float:
 
 def checked_limits(limits: Any, what: str) -> Limits:
     low, high = (
-        free if isinstance(end, float) and end == free else finite(end, f"Each of a PID's {what}")
+        free if isinstance(end, float) and end == free else finite(end, f"Each of the {what}")
         for end, free in zip(_pair(limits, what), _UNLIMITED, strict=True)
     )
     if not low < high:
-        raise ModelError(f"A PID's {what} must be (low, high) with low below high, not ({low:g}, {high:g}).")
+        raise ModelError(f"The {what} must be (low, high) with low below high, not ({low:g}, {high:g}).")
     return low, high
 
 
@@ -108,7 +114,7 @@ def _pair(pair: Any, what: str) -> tuple[Any, Any]:
     try:
         first, second = _UNLIMITED if pair is None else pair
     except (TypeError, ValueError):
-        raise ModelError(f"A PID's {what} must be a pair of numbers, not {pair!r:.60}.") from None
+        raise ModelError(f"The {what} must be a pair of numbers, not {pair!r:.60}.") from None
     return first, second
 
 

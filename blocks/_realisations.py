@@ -1,11 +1,14 @@
 """The ways to write a linear system, each as weighted sums of named signals."""
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
 
 from bitloop.blocks._diagram import Diagram
+from bitloop.blocks._functions import saturate
+from bitloop.blocks._numbers import Interval
 from bitloop.blocks._observer import Matrix, numbered
 from bitloop.blocks._signals import Signal
 
@@ -27,6 +30,8 @@ class Realisation:
     """What each delay holds at the next sample."""
     outputs: list[Terms] = field(default_factory=list)
     remainders: tuple[str, ...] = ()
+    split_at: int | None = None
+    """Except in an output, the coefficient of a state is written as two: this many leading bits, and the rest."""
 
     def taps(self, source: str, count: int) -> list[str]:
         """The signal and its last `count` values."""
@@ -71,7 +76,7 @@ class Realisation:
             whole = terms | {f"{source}_low": value for source, value in terms.items() if source in self.states}
             words[f"{name}_next"] = whole
             states |= {name: {f"{name}_next": 1.0}, f"{name}_low": whole | {f"{name}_next": -1.0}}
-        return Realisation(self.inputs, words, states, self.outputs, tuple(states.keys() - self.states.keys()))
+        return replace(self, words=words, states=states, remainders=tuple(states.keys() - self.states.keys()))
 
     def diagram(
         self,
@@ -80,29 +85,34 @@ class Realisation:
         inputs: Sequence[Mapping[str, Any]],
         states: Mapping[str, Mapping[str, Any]],
         outputs: Sequence[Mapping[str, Any]],
+        limits: Interval | None = None,
     ) -> Diagram:
-        """`inputs`, `states` and `outputs` hold the options of each, such as its range."""
+        """`inputs`, `states` and `outputs` hold the options of each, such as its range. `limits` serve every output."""
         diagram = Diagram(name, dt)
         signals = {each: diagram.input(each, **options) for each, options in zip(self.inputs, inputs, strict=True)}
         for each in self.states:
             start = _ALL_BUT_ZERO if each in self.remainders else 0.0
             signals[each] = diagram.delay(each, **{"initial": start, **states.get(each, {})})
 
-        def total(terms: Terms, name: str) -> Signal:
-            parts = [
-                signals[source] if value == 1 else (value * signals[source]).named(f"{name}_from_{source}")
-                for source, value in terms.items()
-            ]
+        def total(terms: Terms, name: str, split_at: int | None = None) -> Signal:
+            parts = []
+            for source, value in terms.items():
+                fine = source in self.states and source not in self.remainders
+                pieces = _split(value, split_at) if split_at and fine else {"": value}
+                for suffix, piece in pieces.items():
+                    x = signals[source]
+                    parts.append(x if piece == 1 else (piece * x).named(f"{name}_from_{source}{suffix}"))
             if len(parts) > 1:
                 return sum(parts[1:], parts[0]).named(name)
             return parts[0] if parts else diagram.constant(0.0)
 
         for each, terms in self.words.items():
-            signals[each] = total(terms, each)
+            signals[each] = total(terms, each, self.split_at)
         for each, terms, options in zip(numbered("u", len(outputs)), self.outputs, outputs, strict=True):
-            diagram.output(each, total(terms, f"{each}_sum"), **options)
+            value = total(terms, f"{each}_sum")
+            diagram.output(each, saturate(value, *limits, name=f"{each}_limit") if limits else value, **options)
         for each, terms in self.states.items():
-            signals[each].next = total(terms, f"{each}_next")
+            signals[each].next = total(terms, f"{each}_next", self.split_at)
         return diagram
 
 
@@ -157,6 +167,12 @@ def state_space_cascade(sections: Sequence[tuple[Matrix, Matrix, Matrix, Matrix]
         else:
             form.words[source := f"v{index}"] = terms
     return form
+
+
+def _split(value: float, bits: int) -> dict[str, float]:
+    mantissa, exponent = math.frexp(value)
+    leading = math.ldexp(round(math.ldexp(mantissa, bits)), exponent - bits)
+    return {"": leading} | ({"_rest": value - leading} if value != leading else {})
 
 
 def _terms(names: Sequence[str], values: Any) -> Terms:

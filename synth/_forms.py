@@ -1,7 +1,8 @@
 """The candidate diagrams of each form of a linear system."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from bitloop.analysis._network import Loop
@@ -10,11 +11,11 @@ from bitloop.blocks import _realisations as forms
 from bitloop.blocks._diagram import Diagram
 from bitloop.blocks._errors import ModelError
 from bitloop.blocks._formats import Choice
-from bitloop.blocks._numbers import ceil_log2, magnitude
+from bitloop.blocks._numbers import Interval, ceil_log2, magnitude, times
 from bitloop.blocks._realisations import Realisation
 from bitloop.synth._comparison import Candidate
 from bitloop.synth._modal import joined, modal_form
-from bitloop.synth._sections import cascade_sections, parallel_form
+from bitloop.synth._sections import cascade_sections, parallel_form, pulse_response
 from bitloop.synth._systems import Discrete
 
 Options = Mapping[str, Any]
@@ -48,6 +49,7 @@ class Request:
     outputs: Sequence[Options]
     bits: int
     loop: Loop | None
+    limits: Interval | None = None
 
     def __post_init__(self) -> None:
         for what, given, count in zip(("out", "in"), (self.outputs, self.inputs), self.system.shape, strict=True):
@@ -94,12 +96,15 @@ class Request:
         found = [forms.state_space_form(*parallel)] if parallel else []
         found.append(forms.state_space_cascade([each.matrices() for each in sections]))
         found = [self._scaled(each) for each in found]
-        return [*found, found[0].with_remainders()] if self._rings(transfer.poles) else found
+        if self._rings(transfer.poles):
+            finer = replace(found[0], split_at=self.bits - 1)
+            found += [finer, finer.with_remainders()]
+        return found
 
     def _rings(self, poles: Sequence[complex]) -> bool:
-        """Whether a pole would turn a state's rounding, even with a carry, into half a percent of its range."""
+        """Whether a pole would turn the rounding of a coefficient, or of a state that has a carry, into 0.2% or so."""
         gains = [abs(1 - pole) / (1 - abs(pole)) for pole in poles if abs(pole) < 1 - 1e-9]
-        return len(gains) == len(poles) and max(gains) > max(2.0 ** (self.bits - 8), 16)
+        return len(gains) == len(poles) and max(gains) > max(2.0 ** (self.bits - 9), 16)
 
     def _scaled(self, realisation: Realisation, fixed: str | None = None) -> Realisation:
         """Formats go by powers of two. A factor near 1 makes each signal fill its word, which gains up to a bit."""
@@ -109,7 +114,22 @@ class Request:
         return realisation.scaled({name: _FILL * 2.0 ** ceil_log2(x) / x for name, x in sizes.items() if x})
 
     def _wired(self, realisation: Realisation, states: Mapping[str, Options]) -> Diagram:
-        return realisation.diagram(self.name, self.system.dt, self.inputs, states, self.outputs)
+        limits = self.limits or self._full_scale
+        return realisation.diagram(self.name, self.system.dt, self.inputs, states, self.outputs, limits)
+
+    @cached_property
+    def _full_scale(self) -> Interval | None:
+        """The ends of a pinned output word that the filter fills and never passes, though its roundings might."""
+        transfer, port, word = self.system.transfer, self.inputs[0], self.outputs[0].get("format")
+        span = port.get("range") or (port.get("format") and port["format"].range)
+        if self.loop or not (transfer and transfer.order and word and span):
+            return None
+        if (pulse := pulse_response(transfer)) is None:
+            return None
+        ends = float(word.range[0]), float(word.range[1] + word.lsb)
+        rising, falling = (times(float(pulse[sign * pulse > 0].sum()), span) for sign in (1, -1))
+        room = min(rising[0] + falling[0] - ends[0], ends[1] - rising[1] - falling[1]) / magnitude(ends)
+        return ends if -1e-12 <= room < 1 - _FILL else None
 
     def _diagram(self, realisation: Realisation, form: Form) -> Diagram:
         names, states = list(realisation.states), self.states

@@ -12,6 +12,8 @@ from bitloop.synth._transfer import Transfer, exact, with_roots
 
 _MOST_CANCELLATION = 1e4
 """Parallel branches may be this much larger than their sum. More would cost accuracy even in floating point."""
+_TIME_CONSTANTS = 60
+_LONGEST_PULSE = 4_000_000
 
 
 @dataclass
@@ -112,6 +114,21 @@ def _circle(transfer: Transfer) -> NDArray[np.complex128]:
     """Points of the unit circle, among them the nearest to each pole."""
     angles = np.concatenate([np.geomspace(1e-7, 0.1, 100), np.linspace(0.1, np.pi, 100), np.angle(transfer.poles)])
     return np.exp(1j * angles)
+
+
+def pulse_response(transfer: Transfer) -> NDArray[np.float64] | None:
+    """Until it has died away, unless that takes too long."""
+    from scipy.signal import lfilter
+
+    if transfer.is_fir:
+        return np.array(transfer.coefficients()[0])
+    decay = 1 - max(map(abs, transfer.poles))
+    if decay * _LONGEST_PULSE < _TIME_CONSTANTS:
+        return None
+    pulse = np.eye(1, transfer.order + int(_TIME_CONSTANTS / decay))[0]
+    for section in cascade_sections(transfer):
+        pulse = lfilter(*section.coefficients(), pulse)
+    return pulse
 
 
 def parallel_form(transfer: Transfer) -> StateSpace | None:

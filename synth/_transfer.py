@@ -55,8 +55,15 @@ def roots_of(poly: Any) -> list[complex]:
     """Each as often as it occurs. Real roots are exactly real, and the others are exactly conjugate."""
     with precise(80):
         found = [complex(root) for root, count in poly.complex_roots() for _ in range(count)] if poly else []
-    upper = [root for root in found if root.imag > 0]
+    upper = [_undamped(root) for root in found if root.imag > 0]
     return [root for root in found if not root.imag] + upper + [root.conjugate() for root in upper]
+
+
+def _undamped(root: complex) -> complex:
+    """Floats seldom lie on the unit circle. Just inside it, a resonator would count as stable, with a vast range."""
+    while root.imag and 0 < 1 - exact(root.real) ** 2 - exact(root.imag) ** 2 < exact(2.0**-48):
+        root *= 1 + 2.0**-52
+    return root
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,7 +159,7 @@ def _substituted(unit: Transfer, method: Method) -> Transfer:
 def _exponential(root: complex) -> complex:
     if root.real > math.log(LARGEST):
         raise ModelError("The system has a root too far in the right half-plane to be sampled. Use a shorter dt.")
-    value = complex(np.exp(complex(root.real, abs(root.imag))))
+    value = _undamped(complex(np.exp(complex(root.real, abs(root.imag)))))
     return complex(value.real, math.copysign(value.imag, root.imag))
 
 

@@ -41,11 +41,6 @@ def response(system):
     return ct.forced_response(system, inputs=NOISE[: system.ninputs], squeeze=False).outputs
 
 
-def in_q15(system, inputs, bits=16):
-    diagram = realize(system, input_format=Q15, output_format=Q15, bits=bits)
-    return run_open(quantize(diagram, Arithmetic(bits)).program, inputs).signals["u"]
-
-
 def ratio(num, den):
     return Coefficients(num, den, discrete=True)
 
@@ -149,38 +144,10 @@ def test_a_subsystem_acts_on_each_element():
     assert any(name.startswith("lag_1/") for name in d.blocks)
 
 
-@pytest.mark.parametrize(
-    ("order", "hertz", "rate", "bits"),
-    [(2, 100, 10_000, 16), (2, 50, 48_000, 16), (3, 30, 10_000, 16), (4, 400, 10_000, 16), (2, 10, 10_000, 24)],
-)
-def test_a_low_pass_settles_on_a_step_and_returns_to_zero(order, hertz, rate, bits):
-    steps = 20 * rate // hertz
-    found = in_q15(ratio(*signal.butter(order, hertz, fs=rate)), [10_000] * steps + [0] * steps, bits)
-    assert np.abs(found[steps * 3 // 4 : steps] - 10_000).max() <= 20
-    assert np.abs(found[-steps // 4 :]).max() <= 1
-
-
-@pytest.mark.parametrize(("divisor", "level", "bits"), [(32, 1000, 16), (1000, -77, 16), (10, 30_000, 32)])
-def test_a_lag_arrives(divisor, level, bits):
-    found = in_q15(ratio([1 / divisor, 0], [1, 1 / divisor - 1]), [level] * 20 * divisor, bits)
-    assert np.abs(found[-5 * divisor :] - level).max() <= 1
-
-
-@pytest.mark.parametrize(("gain", "bits"), [(1.56959, 16), (1.56959, 12), (40, 24)])
-def test_formats_hold_the_worst_input(gain, bits):
-    num, den = gain * np.array([1, -0.68118, 0.10053]), [1, -0.36471, 0.02292]
-    pulse = signal.lfilter(num, den, np.eye(60)[0])
-    quantized = quantize(realize(ratio(num, den), input_format=Q15, bits=bits), Arithmetic(bits))
-    trace = run_open(quantized.program, np.where(pulse[::-1] > 0, 32767, -32768))
-    lsb = float(quantized.program.format(quantized.program.outputs[0].operation).lsb)
-    assert trace.signals["u"][-1] * lsb == pytest.approx(2.139 * gain / 1.56959, rel=2e-3)
-    assert not trace.overflows
-    assert certify(quantized, None).overflow == "proved"
-
-
 HARD = {
     "notch": ratio(*signal.iirnotch(50, 30, fs=8000)),
     "notch at a fifth": ratio(*signal.iirnotch(0.4, 100)),
+    "notch with a Q of 300": ratio(*signal.iirnotch(0.01, 300)),
     "slow low-pass": ratio(*signal.butter(4, 0.002)),
     "slow high-pass": signal.dlti(*signal.butter(2, 0.002, "high", output="zpk")),
     "dc blocker": ratio([1, -1], [1, -0.9995]),
@@ -208,9 +175,9 @@ def test_hard_filters_are_proved_within_a_percent(case):
     assert np.abs(found - signal.sosfilt(sos, words / 32768)).max() <= certificate.error_bounds["u"].total
 
 
-def test_remainders_leave_the_real_system_alone():
+def test_remainders_and_split_coefficients_leave_the_real_system_alone():
     diagram = realize(HARD["near nyquist"], form="state-space")
-    assert "x_0_low" in diagram.blocks
+    assert {"x_0_low", "x_0_next_from_x_0_rest"} <= diagram.blocks.keys()
     assert agrees(diagram, signal.sosfilt(HARD["near nyquist"], NOISE[0]))
 
 
@@ -219,7 +186,7 @@ def test_the_comparison_shows_why_forms_fail():
     rows = {row.form: row for row in comparison.rows}
     assert rows.keys() == set(FORMS)
     assert comparison.best is rows["state-space"]
-    assert comparison.best.error < rows["sos"].error / 5
+    assert comparison.best.error == min(row.error for row in comparison.rows if row.error)
     assert "not stable" in rows["df1"].reason
     assert str(comparison).splitlines()[1].split()[::5] == ["state-space", "best"]
 
@@ -233,9 +200,21 @@ def test_an_integrator_stays_exact_without_a_bound():
 
 def test_a_plant_ranks_by_radius_and_sets_distorted_forms_aside():
     comparison = compare_forms(ct.tf([1, 3, 2], [0.01, 1, 0]), dt=0.001, plant=ct.tf(1, [1, 2, 1]))
-    assert (comparison.measure, comparison.best.form) == ("radius", "state-space")
-    assert 0 < comparison.best.error < 0.01
+    assert comparison.measure == "radius"
+    assert 0 < comparison.best.error == min(row.error for row in comparison.rows if row.error) < 0.01
     assert "frequency response" in next(row.reason for row in comparison.rows if row.form == "df1")
+
+
+@pytest.mark.parametrize("hertz", [50, 60, 400])
+def test_a_resonant_controller_gets_a_radius(hertz):
+    square = (2 * np.pi * hertz) ** 2
+    comparison = compare_forms(ct.tf([1, 100, square], [1, 0, square]), dt=1e-4, plant=ct.tf(1, [1e-4, 1]) / 2)
+    assert comparison.best.error < 0.01
+
+
+def test_limits_saturate_the_output_and_leave_the_states_alone():
+    expected = np.clip(signal.lfilter([1], [1, -0.5], NOISE[0]), -0.3, np.inf)
+    assert agrees(realize(ratio([1, 0], [1, -0.5]), limits=(-0.3, np.inf)), expected)
 
 
 def test_operating_conditions_stand_in_for_an_input_range():

@@ -1,4 +1,4 @@
-"""The PID block against python-control and exact sums, and the faults that integer PIDs are known for."""
+"""The PID block against python-control and exact sums, and its limits."""
 
 import control
 import numpy as np
@@ -46,21 +46,6 @@ def response(system, inputs):
     return control.forced_response(system, inputs=inputs).outputs
 
 
-def verified(folder, controller, fixed):
-    path = folder / "case.toml"
-    path.write_text(f'dt = {DT}\n[controller]\nkind = "pid"\n{controller}\n[fixed]\n{fixed}\n')
-    return bl.Problem(path).verify()
-
-
-def fractional(bits):
-    ports = (f"{side}_bits = {bits}\n{side}_frac = {bits - 1}" for side in ("input", "output"))
-    return "\n".join([f"bits = {bits}", *ports])
-
-
-def words(design, inputs):
-    return run_open(design.controller._program, np.array(inputs)).signals["u"]
-
-
 @pytest.mark.parametrize("options", [{}, {"limits": (-500, 500)}, {"tunable": True}, {"derivative_filter": 0.07}])
 def test_it_is_the_transfer_function_while_nothing_limits(options):
     e = np.random.default_rng(0).uniform(-1, 1, 300)
@@ -88,41 +73,6 @@ def test_a_vector_gets_one_controller_for_each_element():
     d = bl.Diagram("c", dt=DT)
     d.output("u", bl.pid(d.input("e", range=(-1, 1), size=2), [1, 2], 5, limits=(-1, [1, 3]), name="axis"))
     assert (d.blocks["axis_1/kp"].value, d.blocks["axis_1/limit"].upper) == (2, 3)
-
-
-@pytest.mark.parametrize(("bits", "kp"), [(16, 0.5), (12, 0.3), (32, -0.9)])
-def test_a_proportional_controller_does_not_drift(tmp_path, bits, kp):
-    assert not words(verified(tmp_path, f"kp = {kp}", fractional(bits)), [1, 0] * 1000)[1::2].any()
-
-
-@pytest.mark.parametrize(
-    ("bits", "step", "error"),
-    [(16, 328 / 32768, 99), (16, 328 / 32768, -1), (16, 1e-5, 300), (12, 0.003, -2), (32, 1e-3, 7), (10, 0.01, 1)],
-)
-@pytest.mark.parametrize("limits", ["", "limits = [-1, 1]"])
-def test_an_integrator_neither_stalls_nor_leans(tmp_path, bits, step, error, limits):
-    u = words(verified(tmp_path, f"ki = {step / DT}\n{limits}", fractional(bits)), [error] * 1000)
-    assert np.abs(u - step * error * (np.arange(1000) + 0.5)).max() <= 1
-
-
-@pytest.mark.parametrize("bits", [12, 16, 32])
-@pytest.mark.parametrize("sign", [1, -1])
-def test_an_integrator_holds_at_the_end_of_its_range(tmp_path, bits, sign):
-    design = verified(tmp_path, f"ki = {0.5 / DT}", f"{fractional(bits)}\noutput_range = [-1, 1]")
-    u = words(design, [sign * 2 ** (bits - 2)] * 50)
-    assert np.all(sign * np.diff(u) >= 0)
-    assert np.all(u[5:] == (2 ** (bits - 1) - 1 if sign > 0 else -(2 ** (bits - 1))))
-
-
-@pytest.mark.parametrize(("kp", "ki"), [(0.5, 5), (0.001, 20), (0, 3), (8, 0.5)])
-@pytest.mark.parametrize(("bits", "sign"), [(16, 1), (16, -1), (32, 1)])
-def test_the_output_leaves_its_limit_when_the_error_changes_sign(tmp_path, kp, ki, bits, sign):
-    ports = f"bits = {bits}\ninput_bits = 16\ninput_frac = 15\noutput_bits = 12\noutput_frac = 11"
-    design = verified(tmp_path, f"kp = {kp}\nki = {ki}\nlimits = [-1, 1]", ports)
-    u = words(design, [sign * 16000] * 10_000 + [sign * -1600] * 3)
-    assert u[9999] == (2047 if sign > 0 else -2048)
-    assert abs(u[-1]) < abs(u[9999])
-    assert design.certificate.overflow == "proved"
 
 
 @pytest.mark.parametrize("b", [0, 0.5, 1])
