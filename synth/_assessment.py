@@ -21,6 +21,7 @@ from bitloop.blocks._numbers import Number
 from bitloop.blocks._program import Program
 from bitloop.synth._closed_loop import ClosedLoop
 from bitloop.synth._family import Costs, Family
+from bitloop.synth._step import as_tested
 from bitloop.synth._task import ErrorModel
 
 READING_ERROR = 0.5
@@ -89,6 +90,8 @@ class Assessment:
         if task.loop is None:
             return {}
         found = self.family.costs(self.position[None], self._closed_loop)
+        if "settling_time" in found:
+            found |= {key: np.array([value]) for key, value in as_tested(self._closed_loop).items()}
         program = self.quantized.program
         nonlinear = nonlinear_operations(program) and LinearModel(program, task.plant).nonlinear
         linear = {key: math.inf if nonlinear else float(values[0]) for key, values in found.items()}

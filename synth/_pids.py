@@ -2,12 +2,13 @@
 
 The objective is w1 / phase margin in degrees + w2 / gain margin + w3 × error, with the margins of the loop gain.
 
-By that alone the best controller of a stable plant does nothing. So unless the limits on `settling_time` or `peak`
-rule that out, or if there are none, two terms are added:
+By that alone the best controller of a stable plant does nothing. So unless a limit on `settling_time` or `peak`
+rules that out, two terms are added:
 
     0.1 × ln(1 + load_error / the plant's own scale) + max(0, 1 − phase margin / 50°)
 
-`load_error` is ∫ |y| dt after a unit step at the plant's input. Halving it is worth 0.07 of 1 / gain margin.
+`load_error` is ∫ |y − final| dt after a unit step at the plant's input, plus a lasting offset for 100 of the plant's
+slowest time constant. Halving it is worth 0.07 of 1 / gain margin.
 """
 
 from collections.abc import Sequence
@@ -37,7 +38,16 @@ _SCANNED = 3000
 
 
 class Pids(Family):
-    """A position is logarithmic in each gain but near zero, where a stretch of ±1 stands for no such term at all."""
+    """The controllers of `pid` on the error r − y, with no setpoint weights, as a family over kp, ki and kd.
+
+    `limits`, `integral_limits` and `derivative_filter` are those of `pid`, and are not searched. The costs are of the
+    linear loop, with no limit acting: `phase_margin` in degrees, `gain_margin` as the smaller of the ratios up and
+    down, and for a unit step at the plant's input, `peak`, `settling_time` and `load_error`. A search needs no starting
+    gains.
+
+    A position is logarithmic in each gain but near zero, where a stretch of ±1 stands for no such term at all. With no
+    plant, or in the paper's swarm, it is the gains themselves.
+    """
 
     kind = "pid"
 

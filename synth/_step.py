@@ -4,7 +4,7 @@ The first 4,096 samples are all looked at. Later ones are looked at ever more sp
 stretch of time, until the slowest pole has died away. So a tail that creeps for hours is seen, and costs little.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,8 @@ _WINDOW = 4**_DOUBLINGS
 _SPARSER = 8
 _TIME_CONSTANTS = 16
 _SLOWEST = 1e-13
+_RECORD = 8
+"""A step test lasts at least this many times as long as the response takes to level off."""
 
 
 class Step(NamedTuple):
@@ -25,7 +27,7 @@ class Step(NamedTuple):
     peak: Floats
     """The largest ‖y‖₂."""
     settling_time: Floats
-    """Seconds until ‖y − final‖₂ stays within 2% of its largest value."""
+    """Seconds until ‖y − final‖₂ stays within 2% of ‖final‖₂, or if y comes back to zero, 2% of its largest value."""
     area: Floats
     """∫ ‖y − final‖₂ dt"""
     offset: Floats
@@ -62,12 +64,43 @@ def _figures(A: Floats, rest: Floats, C: Floats, final: Floats, samples: Floats,
         peak[live] = np.maximum(peak[live], _length(final[live, :, None] - left).max(axis=-1))
         widest[live] = np.maximum(widest[live], distance.max(axis=-1))
         area[live] += stride * distance.sum(axis=-1)
-        outside = distance > BAND * widest[live, None]
+        outside = distance > BAND * np.where(_returns(offset, widest), widest, offset)[live, None]
         settled[live] = np.where(outside.any(-1), stride * (_WINDOW - outside[:, ::-1].argmax(-1)), settled[live])
         going = samples[live] > stride * _WINDOW
         live, A = live[going], np.linalg.matrix_power(A[going], _SPARSER)
         stride, first = stride * _SPARSER, _WINDOW // _SPARSER
     return Step(peak, settled * dt, area * dt, offset)
+
+
+def _returns(offset: Floats, widest: Floats) -> Any:
+    """Whether y ends so near zero that 2% of its final value is no band to settle in."""
+    return offset < BAND * widest
+
+
+def as_tested(loop: ClosedLoop) -> dict[str, float]:
+    """The `settling_time` that a step test shows of one loop. If y then creeps on, `creep_time` is when that ends.
+
+    They differ where y levels off at over half its peak, stays there, and only far later comes back to zero. A search
+    never counts on that: it holds the whole response to the limit.
+    """
+    whole, dt = step_response(loop), loop.plant.dt
+    settling, peak = float(whole.settling_time[0]), float(whole.peak[0])
+    A, B, C, D = loop.between(("actuator",))
+    if not (B.shape[-1] == 1 and np.isfinite(settling) and _returns(whole.offset, whole.peak)[0]):
+        return {"settling_time": settling}
+    rest, stride = np.linalg.solve(np.eye(A.shape[-1]) - A, B), 1
+    final = C @ rest + D
+    while True:
+        y = final - _window(A, rest, C)
+        for length in 2 ** np.arange(_DOUBLINGS, 2 * _DOUBLINGS + 1):
+            if stride * length * dt > settling:
+                return {"settling_time": settling}
+            level = y[..., length - 1 : length]
+            size = _length(level).item()
+            outside = np.flatnonzero(_length(y[..., :length] - level)[0] >= BAND * size)
+            if size > peak / 2 and _RECORD * (settled := outside.max(initial=-1) + 1) <= length:
+                return {"settling_time": float(stride * settled * dt), "creep_time": settling}
+        A, stride = np.linalg.matrix_power(A, _SPARSER), stride * _SPARSER
 
 
 def _window(A: Floats, x: Floats, C: Floats) -> Floats:

@@ -66,12 +66,13 @@ def test_the_papers_gains(pendulum):
 
 def test_the_papers_gains_level_off_quickly_but_settle_slowly(pendulum):
     closed = control.feedback(*systems(pendulum.plant, PAPER))
-    y = control.step_response(closed, 2).outputs
-    assert control.step_info(y, np.arange(len(y)) / 1000)["SettlingTime"] == pytest.approx(0.44, abs=0.03)
-    design = pendulum.verify()
+    y, design = control.step_response(closed, 4.095).outputs, pendulum.verify()
+    tested = control.step_info(y, np.arange(len(y)) / 1000)["SettlingTime"]
+    assert design.costs["settling_time"] == pytest.approx(tested) == pytest.approx(0.44, abs=0.01)
+    assert not design.failures
     trace = run_closed(design.controller._program, pendulum.plant, 1_700_000, disturbance=[1.0])
     last = np.flatnonzero(np.abs(trace.y[0]) > 0.02 * trace.y.max())[-1]
-    assert design.costs["settling_time"] == pytest.approx(last / 1000, rel=5e-3)
+    assert design.costs["creep_time"] == pytest.approx(last / 1000, rel=5e-3)
 
 
 def test_the_synthesized_pendulum_meets_its_limits_in_fixed_point(pendulum, synthesized):
@@ -82,6 +83,7 @@ def test_the_synthesized_pendulum_meets_its_limits_in_fixed_point(pendulum, synt
     assert np.abs(y).max() < 0.05
     assert not trace.overflows
     assert not synthesized.failures
+    assert "creep_time" not in synthesized.costs
     costs = synthesized.costs
     assert synthesized.objective == pytest.approx(
         1 / costs["phase_margin"] + 1 / costs["gain_margin"] + costs["radius"]
@@ -132,6 +134,15 @@ def test_step_figures_match_a_simulation(gains):
         assert costs["settling_time"] == pytest.approx(np.log(1 / 1.5 / (0.02 * y.max())) * 1.5e9, rel=3e-3)
 
 
+@pytest.mark.parametrize("kp", [0.5, 6])
+def test_a_response_that_ends_away_from_zero_settles_as_step_info_says(kp):
+    family = family_for(*PLANTS["lags"], "pid", {})
+    plant = family.task.plant
+    closed = control.feedback(control.ss(plant.A, plant.B, plant.C, 0, plant.dt), kp)
+    expected = control.step_info(closed, 200)["SettlingTime"]
+    assert costs_of(family, family.position(kp))["settling_time"] == pytest.approx(expected)
+
+
 def test_step_figures_of_an_observer_are_the_worst_over_its_inputs():
     plant = bl.Plant(([[0, 1, 0], [-4, -0.4, 1], [0, 0, -0.5]], [[0, 0], [1, 0], [0, 3]], [[1, 0, 0], [0, 0, 1]]), 0.05)
     family = family_for(plant, None, "observer", {"require": {"peak": 10}})
@@ -140,7 +151,8 @@ def test_step_figures_of_an_observer_are_the_worst_over_its_inputs():
     y = control.step_response(control.feedback(control.ss(plant.A, plant.B, plant.C, 0, 0.05), controller), 100).outputs
     distances = np.linalg.norm(y - y[..., -1:], axis=0)
     assert costs["peak"] == pytest.approx(np.linalg.norm(y, axis=0).max())
-    last = max(np.flatnonzero(each > 0.02 * each.max())[-1] for each in distances)
+    finals = np.linalg.norm(y[..., -1], axis=0)
+    last = max(np.flatnonzero(each > 0.02 * final)[-1] for each, final in zip(distances, finals, strict=True))
     assert costs["settling_time"] == pytest.approx(0.05 * (last + 1))
 
 
