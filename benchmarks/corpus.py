@@ -1,6 +1,6 @@
 """Runs bitloop over a folder of outside plants, controllers and expressions, and checks each against what is known.
 
-    python benchmarks/corpus.py FOLDER [--quick] [--synthesize]
+    python benchmarks/corpus.py FOLDER [--quick] [--synthesize] [--markdown]
 
 FOLDER holds plants.json, controllers.json and expressions.json. Times are of the processor, the C compiler's included.
 Exits 1 on any miss.
@@ -17,9 +17,10 @@ from collections.abc import Callable, Sequence
 from fractions import Fraction
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
+from structures import BOUNDS_2013, one_step_bounds
 
 import bitloop as bl
 from bitloop._api import family_for
@@ -204,6 +205,8 @@ def check_code(entry: Entry) -> str:
         return f"unstable, and refused: {str(error).partition(': ')[2]}"
     runs, certificate = design.cosimulation, design.certificate
     expect(runs.steps and not runs.mismatches, f"the C disagrees with the model in {runs.mismatches} samples")
+    stable = known["closed_loop_stable" if plant else "stable"]
+    expect(stable == (certificate.stability == "stable"), f"the code is {certificate.stability}, unlike the design")
     return f"{design.gains['form']}, {certificate.stability}, overflow {certificate.overflow}, {runs.steps:,} samples"
 
 
@@ -219,9 +222,19 @@ def check_range(entry: Entry) -> str:
     return f"within {distance:.1e}"
 
 
-def run(title: str, check: Callable[[Entry], str], entries: Sequence[Entry]) -> int:
-    """Prints a line for each entry, and returns how many missed."""
-    print(f"{title}:")
+def check_one_step(entry: Entry, folder: Path) -> str:
+    """With one accumulator for each expression, under the assumptions of the 2013 table."""
+    bounds = one_step_bounds(entry["name"], folder)
+    shares = {value: bound / limit for (value, bound), limit in zip(bounds.items(), entry["limits"], strict=True)}
+    worst = max(shares, key=shares.__getitem__)
+    said = f"{worst} is nearest, at {shares[worst]:.2f} of the published bound"
+    expect(shares[worst] <= 1, said)
+    return said
+
+
+def run(title: str, check: Callable[[Entry], str], entries: Sequence[Entry], log: TextIO) -> int:
+    """Logs a line for each entry, and returns how many missed."""
+    print(f"{title}:", file=log)
     misses = 0
     for entry in entries:
         began = seconds()
@@ -230,8 +243,8 @@ def run(title: str, check: Callable[[Entry], str], entries: Sequence[Entry]) -> 
         except Exception as error:
             misses += 1
             said = f"MISS: {error}" if isinstance(error, Miss | bl.BitloopError) else f"MISS: {traceback.format_exc()}"
-        print(f"  {entry['name']:30}{seconds() - began:6.1f} s  {said}", flush=True)
-    print(f"  {len(entries) - misses} of {len(entries)} hold\n")
+        print(f"  {entry['name']:30}{seconds() - began:6.1f} s  {said}", file=log, flush=True)
+    print(f"  {len(entries) - misses} of {len(entries)} hold\n", file=log)
     return misses
 
 
@@ -242,6 +255,7 @@ def main() -> int:
     parser.add_argument(
         "--synthesize", action="store_true", help=f"also search the plants up to order {SEARCHED_ORDER}"
     )
+    parser.add_argument("--markdown", action="store_true", help="print a summary table, and the rest to stderr")
     options = parser.parse_args()
     try:
         plants, controllers, expressions = (
@@ -253,14 +267,27 @@ def main() -> int:
     order = QUICK_ORDER if options.quick else math.inf
     plants = [entry for entry in plants if entry["n"] <= order]
     controllers = [entry for entry in controllers if len(entry["den"]) - 1 <= order]
-    misses = run("Plants at 32 bits, with LQR/LQG gains", partial(check_plant, whole=not options.quick), plants)
-    misses += run("Stability with exact, floored and nearest coefficients", check_stability, controllers)
-    misses += run("Overflow", check_overflow, list(filter(overflow_claims, controllers)))
-    misses += run("From coefficients to co-simulated C", check_code, controllers[:: 5 if options.quick else 1])
-    misses += run("Ranges of expressions", check_range, expressions)
+    published = [{"name": name, "limits": limits} for name, limits in BOUNDS_2013.items()]
+    checks: list[tuple[str, Callable[[Entry], str], Sequence[Entry]]] = [
+        ("Plants at 32 bits, with LQR/LQG gains", partial(check_plant, whole=not options.quick), plants),
+        ("Stability with exact, floored and nearest coefficients", check_stability, controllers),
+        ("Overflow verdicts and counterexamples", check_overflow, list(filter(overflow_claims, controllers))),
+        ("From coefficients to co-simulated C", check_code, controllers[:: 5 if options.quick else 1]),
+        ("Ranges of expressions", check_range, expressions),
+        ("One-step bounds against the 2013 table", partial(check_one_step, folder=options.folder), published),
+    ]
     if options.synthesize:
-        misses += run("Searches at 32 bits", check_search, [entry for entry in plants if entry["n"] <= SEARCHED_ORDER])
-    print(f"{misses} missed." if misses else "Everything holds.")
+        checks.append(("Searches at 32 bits", check_search, [each for each in plants if each["n"] <= SEARCHED_ORDER]))
+    log, misses = sys.stderr if options.markdown else sys.stdout, 0
+    table = ["| Check | Cases | Hold | CPU seconds |", "| --- | --- | --- | --- |"]
+    for title, check, entries in checks:
+        began = seconds()
+        missed = run(title, check, entries, log)
+        table.append(f"| {title} | {len(entries)} | {len(entries) - missed} | {seconds() - began:.0f} |")
+        misses += missed
+    print(f"{misses} missed." if misses else "Everything holds.", file=log)
+    if options.markdown:
+        print("\n".join(table))
     return int(misses > 0)
 
 
