@@ -6,6 +6,7 @@ from itertools import compress
 
 import numpy as np
 
+from bitloop.analysis._enclosure import gains_in_series
 from bitloop.analysis._hidden import paths_of
 from bitloop.analysis._l1 import Gains, l1_gains
 from bitloop.analysis._linear_model import LinearModel
@@ -13,9 +14,19 @@ from bitloop.analysis._radius import boxes_of, length, ultimate
 from bitloop.analysis._system import Floats, System
 from bitloop.blocks._operations import Clamp, Fit
 
-LARGEST_MODEL = 400
-"""With more states than this, `auto` keeps every carry."""
+_MOST_STATES = 400
+_MOST_IN_SERIES = 100
 _PART = 32
+
+
+def is_too_large(model: LinearModel) -> bool:
+    """Whether its exact forms would cost too much. `auto` then keeps every carry."""
+    if len(model.program.states) > _MOST_STATES:
+        return True
+    depths: dict[int, int] = {}
+    for index, node in enumerate(model.network.nodes):
+        depths[index] = gains_in_series(node, depths)
+    return max(depths.values()) > _MOST_IN_SERIES
 
 
 def spare_carries(model: LinearModel, limit: float | None) -> frozenset[str]:
@@ -53,7 +64,7 @@ def spare_carries(model: LinearModel, limit: float | None) -> frozenset[str]:
 
 def summed_roundings(model: LinearModel) -> list[str]:
     """The words whose rounding errors pile up in an output without bound. An accumulator's are too fine to count."""
-    if len(model.forms.states) > LARGEST_MODEL:
+    if is_too_large(model):
         return []
     program, merged = model.program, [v for v in model.inputs if v < 0]
     words = {model.network.at[op.operands[0]] for op in program.operations if isinstance(op, Fit | Clamp)}

@@ -53,6 +53,11 @@ def reads(node: Node) -> list[int]:
     return [*node.operands, *(read for read, _ in node.terms)]
 
 
+def gains_in_series(node: Node, before: Mapping[int, int]) -> int:
+    """The most gains on a linear path to this node within one sample, given that number for earlier nodes."""
+    return max((before.get(read, 0) + (gain not in (1, -1)) for read, gain in node.terms), default=0)
+
+
 def enclose(network: Network, elastic: Collection[int] = (), watched: Collection[int] = ()) -> Enclosure:
     """Bound every node, and `watched` ones as tightly as the operands of guards.
 
@@ -75,8 +80,7 @@ def _parts(network: Network) -> Iterator[list[list[int]]]:
     start = held = size = 0
     depths: dict[int, int] = {}
     for end, (group, count) in enumerate(zip(groups, memories, strict=True)):
-        terms = () if count else nodes[group[0]].terms
-        depth = max((depths.get(read, 0) + (gain not in (1, -1)) for read, gain in terms), default=0)
+        depth = 0 if count else gains_in_series(nodes[group[0]], depths)
         full = not whole and ((count and held + count > _PART) or size > _PART_NODES)
         if end > start and (full or depth > _PART_GAINS):
             yield groups[start:end]

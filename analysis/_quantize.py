@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
-from bitloop.analysis._carries import LARGEST_MODEL, spare_carries
+from bitloop.analysis._carries import is_too_large, spare_carries
 from bitloop.analysis._inference import UNIT, Estimate, estimate, infer
 from bitloop.analysis._linear_model import LinearModel
 from bitloop.analysis._network import Loop, limiters
@@ -77,10 +77,12 @@ def quantize(
     if not carries:
         return replace(best, arithmetic=replace(best.arithmetic, structure=Structure.ACCUMULATE))
     # The linear model doesn't show what a carry does for a nonlinear block, or for the rate of a rate limit.
-    if nonlinear_operations(program) or limiters(program) or len(program.states) > LARGEST_MODEL:
+    if nonlinear_operations(program) or limiters(program):
+        return best
+    if is_too_large(model := LinearModel(program, loop.plant if loop else None)):
         return best
     reachable = loop is not None and will_do(best)
-    spare = spare_carries(LinearModel(program, loop.plant if loop else None), limit if reachable else None)
+    spare = spare_carries(model, limit if reachable else None)
     if not spare:
         return best
     cheaper = written(Structure.ACCUMULATE) if spare == carries else written(Structure.CARRY, spare)

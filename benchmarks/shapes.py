@@ -7,10 +7,10 @@ import bitloop as bl
 
 
 def chain(blocks):
-    """As deep as it is long: a gain, an offset and a limit, over and over."""
+    """As deep as it is long: a filter, and then a gain, an offset and a limit, over and over."""
     d, rng = bl.Diagram("chain"), random.Random(0)
-    x = d.input("x", range=(-1, 1))
-    for _ in range(blocks // 4):
+    x = section(d, d.input("x", range=(-1, 1)), rng, (0.1, 0.2))
+    for _ in range(blocks // 4 - 2):
         x = bl.saturate(rng.uniform(0.9, 1.0) * x + rng.uniform(-0.1, 0.1), -1, 1)
     d.output("y", x)
     return d

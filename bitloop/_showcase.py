@@ -8,6 +8,7 @@ from bitloop._cosimulation import typical
 from bitloop._design import Design
 from bitloop._response import Response
 from bitloop._simulation import simulate
+from bitloop.analysis._forms import Forms
 from bitloop.analysis._linear_model import LinearModel
 from bitloop.blocks._program import Role
 from bitloop.sim._kernel import with_role
@@ -61,10 +62,12 @@ def _settling(design: Design, shrink: float) -> int:
     program, loop = design.controller._program, design._task.loop
     if len(program.states) > _LARGEST_MODEL:
         return max(_SHORTEST, min(len(program.states), int(_MOST_WORK / len(program.operations))))
-    A = LinearModel(program, loop.plant if loop else None).forms.arrays([], [])[0]
+    model = LinearModel(program, loop.plant if loop else None)
+    A = Forms(model.network, [node for group in model.loops for node in group]).arrays([], [])[0]
     sizes = np.abs(np.linalg.eigvals(A)) if len(A) else np.zeros(0)
     if sizes.max(initial=0) > 1 + 1e-7:
         return int(np.clip(10 / math.log(sizes.max()), _SHORTEST, _LONGEST))
     slowest = sizes[sizes < 1 - 1e-9].max(initial=0.1)
-    longest = min(_LONGEST, _MOST_WORK / (len(program.operations) + len(A) ** 2))
-    return int(max(min(1.3 * math.log(shrink) / math.log(slowest) + len(A), longest), _SHORTEST))
+    order = len(program.states) + (len(loop.plant.A) if loop else 0)
+    longest = min(_LONGEST, _MOST_WORK / (len(program.operations) + order**2))
+    return int(max(min(1.3 * math.log(shrink) / math.log(slowest) + order, longest), _SHORTEST))

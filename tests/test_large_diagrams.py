@@ -74,6 +74,15 @@ def test_a_bank_keeps_the_same_carries_when_it_is_taken_in_parts(monkeypatch):
     assert bl.quantize(d)._quantized.arithmetic.without_carry == whole
 
 
+@pytest.mark.parametrize(("stages", "structure"), [(5, "accumulate"), (110, "carry")])
+def test_a_chain_too_long_to_weigh_keeps_its_carries(stages, structure):
+    d = bl.Diagram("filtered")
+    state = d.delay()
+    state.next = 0.01 * state + 0.99 * d.input("x", range=(-1, 1))
+    d.output("y", chain(state, stages))
+    assert bl.quantize(d).structure == structure
+
+
 @pytest.mark.parametrize("structure", ["blockwise", "accumulate"])
 def test_glpk_solves_copies_of_a_block_once(structure, monkeypatch):
     solve, posed = _milp._solve, []
