@@ -47,7 +47,8 @@ def plant_of(table: PlantTable, dt: float | None, folder: Path) -> Plant:
 def kind_of(table: ControllerTable | None) -> str:
     """With no `kind`, the keys tell."""
     given = [key for key in (table.given() if table else ()) if key != "kind"]
-    kind = (table and table.kind) or max(_KEYS, key=lambda each: sum(key in _KEYS[each] for key in given))
+    likeliest = max(_KEYS, key=lambda each: sum(key in _KEYS[each] for key in given))
+    kind = table.kind if table and table.kind else likeliest
     if strays := [key for key in given if key not in _KEYS[kind]]:
         raise ModelError(
             f'controller.{strays[0]} is no key of the kind "{kind}", which takes {", ".join(_KEYS[kind])}.'

@@ -71,7 +71,8 @@ class Realisation:
 
         Over real numbers the remainders are zero. A carry does this job more cheaply, but only for poles near z = 1.
         """
-        words, states = dict(self.words), {}
+        words = dict(self.words)
+        states: dict[str, Terms] = {}
         for name, terms in self.states.items():
             whole = terms | {f"{source}_low": value for source, value in terms.items() if source in self.states}
             words[f"{name}_next"] = whole
@@ -95,7 +96,7 @@ class Realisation:
             signals[each] = diagram.delay(each, **{"initial": start, **states.get(each, {})})
 
         def total(terms: Terms, name: str, split_at: int | None = None) -> Signal:
-            parts = []
+            parts: list[Signal] = []
             for source, value in terms.items():
                 fine = source in self.states and source not in self.remainders
                 pieces = _split(value, split_at) if split_at and fine else {"": value}

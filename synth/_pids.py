@@ -110,7 +110,7 @@ class Pids(Family):
         return self.diagram(self._positions(np.array([kp or self._units[0], ki, kd or self._units[2]])))
 
     def _coefficients(self, positions: Floats) -> Floats:
-        return self._values(positions) * np.array(sample_factors(self.task.plant.dt, self._lag))
+        return np.asarray(self._values(positions) * np.array(sample_factors(self.task.plant.dt, self._lag)))
 
     def gains(self, positions: Floats) -> dict[str, Floats]:
         named = zip((f"pid/{key}" for key in GAINS), self._coefficients(positions).T.copy(), strict=True)
@@ -209,7 +209,8 @@ class Pids(Family):
     def _scan(self) -> Floats:
         """Gains of every sign and mix, each sized so that the loop gain is near 1 at some frequency."""
         rng = np.random.default_rng(0)
-        angles = np.exp(rng.uniform(*np.log(self._band[[0, -1]]), _SCANNED))
+        lowest, highest = np.log(self._band[[0, -1]])
+        angles = np.exp(rng.uniform(lowest, highest, _SCANNED))
         parts = self.loop_gain.parts(angles).T
         signs = rng.choice([-1, 1], (_SCANNED, 1)) * rng.choice([-1, 1], parts.shape, p=[0.15, 0.85])
         mix = signs * 10 ** rng.uniform([0, -2.5, -2], [0, 1, 1], parts.shape)

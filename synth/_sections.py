@@ -125,7 +125,7 @@ def pulse_response(transfer: Transfer) -> NDArray[np.float64] | None:
     decay = 1 - max(map(abs, transfer.poles))
     if decay * _LONGEST_PULSE < _TIME_CONSTANTS:
         return None
-    pulse = np.eye(1, transfer.order + int(_TIME_CONSTANTS / decay))[0]
+    pulse: NDArray[np.float64] = np.eye(1, transfer.order + int(_TIME_CONSTANTS / decay))[0]
     for section in cascade_sections(transfer):
         pulse = lfilter(*section.coefficients(), pulse)
     return pulse

@@ -46,11 +46,15 @@ def step_response(loop: ClosedLoop) -> Step:
     figures = np.full((len(Step._fields), len(A)), np.inf)
     if (stable := decay > _SLOWEST).any():
         A, B, C, D = A[stable], B[stable], C[stable], D[stable]
-        rest = np.linalg.solve(np.eye(A.shape[-1]) - A, B)
+        rest = _at_rest(A, B)
         final, samples = C @ rest + D, len(A[0]) + _TIME_CONSTANTS / decay[stable]
         each = [_figures(A, rest[..., [k]], C, final[..., k], samples, loop.plant.dt) for k in range(B.shape[-1])]
         figures[:, stable] = np.max(each, axis=0)
     return Step(*figures)
+
+
+def _at_rest(A: Floats, B: Floats) -> Floats:
+    return np.asarray(np.linalg.solve(np.eye(A.shape[-1]) - A, B), dtype=float)
 
 
 def _figures(A: Floats, rest: Floats, C: Floats, final: Floats, samples: Floats, dt: float) -> Step:
@@ -88,8 +92,8 @@ def as_tested(loop: ClosedLoop) -> dict[str, float]:
     A, B, C, D = loop.between(("actuator",))
     if not (B.shape[-1] == 1 and np.isfinite(settling) and _returns(whole.offset, whole.peak)[0]):
         return {"settling_time": settling}
-    rest, stride = np.linalg.solve(np.eye(A.shape[-1]) - A, B), 1
-    final = C @ rest + D
+    rest, stride = _at_rest(A, B), 1
+    final: Floats = C @ rest + D
     while True:
         y = final - _window(A, rest, C)
         for length in 2 ** np.arange(_DOUBLINGS, 2 * _DOUBLINGS + 1):

@@ -112,7 +112,7 @@ def _sampled_matrices(matrices: StateSpace, dt: float, method: Method) -> StateS
         found = cont2discrete(matrices, dt, "gbt" if method in WEIGHTS else "foh", WEIGHTS.get(method))
     except np.linalg.LinAlgError:
         raise ModelError(f"The method {method} can't sample this system at dt = {dt:g}. Change one of them.") from None
-    return state_space(*found[:4], owner="The sampled system")
+    return state_space(found[0], found[1], found[2], found[3], owner="The sampled system")
 
 
 def _read(system: Any) -> tuple[list[list[Transfer]], StateSpace | None, Any]:
