@@ -252,15 +252,13 @@ class Loop:
         for doubled in range(stride, span):
             table = np.vstack([table, table @ factor(doubled).floats])
         table = np.vstack([table, first @ factor(span).floats])
-
-        def walk(columns: Floats, reach: int) -> Iterator[Floats]:
+        waiting = [(np.ascontiguousarray(right.floats.T), level)]
+        while waiting:
+            columns, reach = waiting.pop()
             if reach == span:
                 yield (table @ columns).reshape(-1, len(ladder), len(ladder[0].floats), columns.shape[1])
             else:
-                yield from walk(columns, reach - 1)
-                yield from walk(factor(reach - 1).floats @ columns, reach - 1)
-
-        return walk(np.ascontiguousarray(right.floats.T), level)
+                waiting += [(factor(reach - 1).floats @ columns, reach - 1), (columns, reach - 1)]
 
     def _growth(self, level: int) -> tuple[float, float]:
         """Bounds on the norm of a product of the squares up to `level`, each at most twice, and its relative error."""

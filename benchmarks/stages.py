@@ -3,6 +3,7 @@
 python benchmarks/stages.py SHAPE BLOCKS
 """
 
+import gc
 import json
 import sys
 import time
@@ -37,4 +38,5 @@ def stages(shape, blocks):
 
 if __name__ == "__main__":
     stages(sys.argv[1], WARM_UP)  # imports are no part of the cost
+    gc.collect()
     print(json.dumps(stages(sys.argv[1], int(sys.argv[2]))))
