@@ -206,6 +206,8 @@ def check_code(entry: Entry) -> str:
     runs, certificate = design.cosimulation, design.certificate
     expect(runs.steps and not runs.mismatches, f"the C disagrees with the model in {runs.mismatches} samples")
     stable = known["closed_loop_stable" if plant else "stable"]
+    if not plant and sum(coefficients(entry["num"])) == 0 == sum(den := coefficients(entry["den"])):
+        stable = is_stable(np.cumsum(den)[:-1])  # a zero at z = 1 cancels the pole there, so the code has neither
     expect(stable == (certificate.stability == "stable"), f"the code is {certificate.stability}, unlike the design")
     return f"{design.gains['form']}, {certificate.stability}, overflow {certificate.overflow}, {runs.steps:,} samples"
 
