@@ -54,13 +54,9 @@ def script(name, *arguments, method=""):
     return f"{method}\n\n{re.sub('(?m)^#+ ', '### ', done.stdout)}"
 
 
-def corpus(options):
-    return script("corpus.py", options.corpus, "--markdown").replace(str(options.corpus), "FOLDER")
-
-
 SECTIONS = {
     "structures": ("Error", lambda _: script("structures.py", "--markdown")),
-    "targets": ("Cost on a microcontroller", lambda _: script("targets.py", "--markdown")),
+    "targets": ("Cost on a microcontroller", lambda _: script("targets.py", "--markdown", method=ratios.TARGETS)),
     "search": ("Quality of the search", lambda _: script("search_quality.py", method=ratios.SEARCH)),
     "synthesis": ("Speed of the search", benchmarked(ratios.synthesis, "synthesis")),
     "analysis": ("Analysis", benchmarked(ratios.analysis, "analysis")),
@@ -69,7 +65,7 @@ SECTIONS = {
     "cosimulation": ("Co-simulation", benchmarked(ratios.cosimulation, "cosimulation")),
     "scale": ("Large diagrams", benchmarked(ratios.scale, "scale")),
     "startup": ("Start-up", benchmarked(ratios.start_up, "start_up")),
-    "corpus": ("Outside plants and controllers", corpus),
+    "corpus": ("Corpus", lambda options: script("corpus.py", options.corpus, "--markdown", method=ratios.CORPUS)),
 }
 
 

@@ -10,6 +10,11 @@ SEARCH = (
     "The objective that the default search reaches over several seeds, beside the paper's gains and CMA-ES on the same "
     "scorer.\nLess is better."
 )
+TARGETS = (
+    "The bundled controllers at -O2 on emulated Cortex-M0 and M4, beside `float` C for the same diagram. On the M0, "
+    "which has no\nFPU, 16-bit `accumulate` may take a fifth of the float code's instructions: 0.2 in the last column."
+)
+CORPUS = "Outside plants, controllers and expressions, each checked against what is known of it. All must hold."
 _HEADINGS = ("Figure", "bitloop", "Peer", "Peer's figure", "Ratio", "Target", "Holds")
 
 
