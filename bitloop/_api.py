@@ -35,7 +35,9 @@ def family_for(plant: Any, dt: float | None, kind: str | Diagram, options: dict[
     )
     if plant is None:
         raise ModelError("A search needs a plant.")
-    task = task_of(diagram.name if diagram else name, plant, dt or (diagram and diagram.dt), operating, paper, options)
+    if diagram:
+        name, dt = diagram.name, dt or diagram.dt
+    task = task_of(name, plant, dt, operating, paper, options)
     if diagram:
         from bitloop.synth._tunables import Tunables
 

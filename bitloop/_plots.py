@@ -108,11 +108,10 @@ def plot_error(response: "Response", certificate: Certificate | None, figure: An
     _line(axes, response.time, real, color=REAL, linestyle="--", label="real numbers")
     levels = [float(fixed[fixed < 1e150].max(initial=0))]
     if radius:
-        gains = {"disturbance": radius.per_disturbance, "noise": radius.per_noise}
+        known = {"disturbance": radius.per_disturbance, "noise": radius.per_noise}
+        gains = {key: np.inf if gain is None else gain for key, gain in known.items()}
         sizes = {key: float(np.abs(scenario.signals.get(key, 0)).max()) for key in gains}
-        band = radius.certified + sum(
-            size * (np.inf if gains[key] is None else gains[key]) for key, size in sizes.items() if size
-        )
+        band = radius.certified + sum(size * gains[key] for key, size in sizes.items() if size)
         if band < np.inf:
             axes.axhspan(0, band, color=BAND, alpha=0.16, linewidth=0, label=f"certified in the end: {at_most(band)}")
             levels.append(band)

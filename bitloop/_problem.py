@@ -2,8 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,7 @@ from bitloop._kinds import family_of, kind_of, plant_of
 from bitloop.analysis._system import Floats
 from bitloop.blocks._arithmetic import Arithmetic
 from bitloop.blocks._diagram import sample_time
-from bitloop.blocks._errors import ModelError
+from bitloop.blocks._errors import ModelError, blaming
 from bitloop.blocks._files import nearest
 from bitloop.sim._plant import Operating
 from bitloop.synth._assessment import Assessment, assess
@@ -81,10 +80,10 @@ class Problem:
     def __init__(self, path: str | os.PathLike[str], *, paper: bool = False) -> None:
         self._path = Path(path)
         self._file = content = _problem_file.read(path)
-        with self._named():
+        with blaming(self._path):
             name = _identifier(content.name, self._path)
-            self.plant = content.plant and plant_of(content.plant, content.dt, self._path.parent)
-            self.operating = content.operating and Operating(**content.operating.given())
+            self.plant = plant_of(content.plant, content.dt, self._path.parent) if content.plant else None
+            self.operating = Operating(**content.operating.given()) if content.operating else None
             tables = (content.fixed, content.cost, content.search)
             options = {key: value for table in tables if table for key, value in table.given().items()}
             options["require"] = content.require and content.require.given()
@@ -95,7 +94,7 @@ class Problem:
         self, *, seeds: int | None = None, progress: Callable[[float, float], None] | None = None, executor: Any = None
     ) -> Design:
         """Search for gains. The arguments are those of `bitloop.synthesize`, and `seeds` overrides the file's."""
-        with self._named():
+        with blaming(self._path):
             family = self._family(search=True)[0]
             return searched(family if seeds is None else retasked(family, seeds=seeds), progress, executor)
 
@@ -103,12 +102,12 @@ class Problem:
         self, *, points: int = 8, progress: Callable[[float, float], None] | None = None, executor: Any = None
     ) -> Front:
         """Trade control cost against radius. The arguments are those of `bitloop.pareto`."""
-        with self._named():
+        with blaming(self._path):
             return Front(pareto(self._family(search=True)[0], points, progress, executor))
 
     def verify(self, *, executor: Any = None) -> Design:
         """Quantize and certify the controller that the file gives. With bits = "auto", `executor` tries the words."""
-        with self._named():
+        with blaming(self._path):
             return Design(self._given(executor))
 
     def _family(self, search: bool) -> tuple[Family, Floats | None]:
@@ -126,20 +125,13 @@ class Problem:
         """The controller that the file gives, or if it gives no gains, the one that a search finds."""
         if not self._gives_gains:
             return self.synthesize()._assessment
-        with self._named():
+        with blaming(self._path):
             return self._given()
 
     def _given(self, executor: Any = None) -> Assessment:
         family, position = self._family(search=False)
         assert position is not None
         return assessed(family, position, executor)
-
-    @contextmanager
-    def _named(self) -> Iterator[None]:
-        try:
-            yield
-        except ModelError as error:
-            raise ModelError(f"{self._path}: {error}") from None
 
 
 def _identifier(name: str | None, path: Path) -> str:

@@ -50,7 +50,7 @@ def _figures(design: Design) -> Iterator[tuple[str, str]]:
             yield LABELS.get(key, key.replace("_", " ").capitalize()), figure(value)
     radius, controller = design.certificate.radius, design.controller
     if design.costs:
-        yield "Certified radius", at_most(radius and radius.certified)
+        yield "Certified radius", at_most(radius.certified if radius else None)
     if radius:
         yield "  floor, from the port words", f"{radius.floor:.3g}"
         if attained := design.attained:

@@ -126,11 +126,11 @@ def _integer(value: Any, word: Format, what: str) -> int:
 def _accumulated(coefficients: dict[str, int], signals: Sequence[Signal], word: Format, shift: int) -> Signal:
     """Whole products, summed in 64 bits that wrap."""
     coefficient, wide = Format(True, word.bits, word.frac - shift), Format(True, 64, 2 * word.frac - shift)
-    total: Signal
-    total, *rest = (
+    products: list[Signal] = [
         gain(x, value * coefficient.lsb, name=name, coefficient=coefficient, format=wide)
         for (name, value), x in zip(coefficients.items(), signals, strict=True)
-    )
+    ]
+    total, *rest = products
     for product in rest:
         total = total.diagram.add(Sum(format=wide, overflow=Overflow.WRAP), total, product)
     return total

@@ -60,7 +60,7 @@ class _Explorer:
         self._unpriced = retasked(self._family, price=0.0)
         standard = assess(self._family, family.start) if family.has_baseline else None
         self._base: Costs = standard.yardstick if standard else {}
-        self.baseline = standard and self._point(standard, None)
+        self.baseline = self._point(standard, None) if standard else None
         self.found: list[Point] = []
         self.interrupted = False
 
@@ -122,7 +122,7 @@ def pareto(family: Family, points: int, progress: Progress | None = None, execut
         and len(limits) < 1.5 * points
         and not explorer.interrupted
     ):
-        jobs = []
+        jobs: list[Job] = []
         for _, pair in sorted(zip(_gaps(front), pairwise(front), strict=True), key=lambda gap: -gap[0]):
             if len(jobs) < points - len(front) and (limit := _untried(pair, limits)):
                 limits.append(limit)

@@ -42,7 +42,7 @@ def hops(best: _Array, scale: _Array, count: int, rng: np.random.Generator) -> _
     scaled = best * 2 ** (run * (rng.uniform(-1.2, 0.8, (count, 1)) + jitter))
     pair = (places == first) | (places == rng.integers(0, dim, (count, 1)))
     thrown = best + pair * scale * rng.choice([-1, 1], (count, dim)) * 10 ** rng.uniform(-1, 1.5, (count, dim))
-    return np.where(rng.random((count, 1)) < 0.6, scaled, thrown)
+    return np.asarray(np.where(rng.random((count, 1)) < 0.6, scaled, thrown))
 
 
 def advance(descents: Sequence[Descent], population: int, extra: _Array, score: Callable[[_Array], _Array]) -> _Array:

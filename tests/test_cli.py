@@ -19,7 +19,10 @@ C = [[1, 0]]
 """
 GAINS = "[controller]\nK = [1, 0.7]\nL = [0.1, 0.2]\n"
 QUICK = "[search]\nevaluations = 400\n"
-FILTER = 'dt = 0.01\n[controller]\nkind = "tf"\nnum = [0.25, 0]\nden = [1, -0.75]\ndomain = "z"\n[fixed]\ninput_range = [-1, 1]\n'
+FILTER = (
+    'dt = 0.01\n[controller]\nkind = "tf"\nnum = [0.25, 0]\nden = [1, -0.75]\ndomain = "z"\n'
+    "[fixed]\ninput_range = [-1, 1]\n"
+)
 FILES = ["controller.c", "controller.h", "diagram.json", "report.html", "result.json"]
 
 

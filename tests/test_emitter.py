@@ -138,8 +138,16 @@ def test_the_header_gives_each_scale_and_range():
     d.output("y", d.input("x", range=(-0.3, 5.01), format=Format(True, 12, 8)), format=Format(False, 10, -1))
     macros = dict(re.findall(r"^#define adc_(\w+) \(?([-.\d]+)", emit(lowered(d)).header, re.MULTILINE))
     assert {name: float(text) for name, text in macros.items()} == {
-        "x_FRAC": 8, "x_LSB": 1 / 256, "x_MIN": -2048, "x_MAX": 2047, "x_LOW": -76, "x_HIGH": 1282,
-        "y_FRAC": -1, "y_LSB": 2, "y_MIN": 0, "y_MAX": 1023,
+        "x_FRAC": 8,
+        "x_LSB": 1 / 256,
+        "x_MIN": -2048,
+        "x_MAX": 2047,
+        "x_LOW": -76,
+        "x_HIGH": 1282,
+        "y_FRAC": -1,
+        "y_LSB": 2,
+        "y_MIN": 0,
+        "y_MAX": 1023,
     }
 
 
