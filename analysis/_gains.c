@@ -1,4 +1,15 @@
-/* Floating-point gains of stable discrete systems. Compiled after _schur.c, with LANES defined. */
+/* Floating-point gains of stable discrete systems. Compiled after _schur.c. */
+
+/* One register's worth. GCC moves a wider vector through memory, which is many times slower. */
+#ifndef LANES
+#if defined __AVX512F__
+#define LANES 8
+#elif defined __AVX__
+#define LANES 4
+#else
+#define LANES 2
+#endif
+#endif
 
 #define PI 3.14159265358979323846
 #define EACH_LANE for (int lane = 0; lane < LANES; lane++)
@@ -173,7 +184,7 @@ static double frequency_step(const Pole *poles, int n, double angle) {
 
 static double climb(const System *system, double low, double high, double *work) {
     double angles[LANES], gains[LANES], best = 0;
-    for (int zoom = 0; zoom < 3; zoom++) {
+    for (double left = 1; left > 0.015; left *= 2.0 / (LANES + 1)) {
         const double step = (high - low) / (LANES + 1);
         int top = 0;
         EACH_LANE angles[lane] = low + (lane + 1) * step;
@@ -313,6 +324,8 @@ static void walk_response(const System *system, const Pole *poles, int starts, d
 /* ---- Batches ---- */
 
 enum { LYAPUNOV, L2_GAIN, RESPONSE };
+
+int lanes(void) { return LANES; }
 
 /* Overwrites the systems, and leaves alone the results of those that are unstable. Returns 0 if memory runs out. */
 int estimate(int task, int count, int states, int rows, int cols, int starts, int split, int width, double *systems,

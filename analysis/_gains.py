@@ -16,7 +16,6 @@ from bitloop.blocks._errors import ModelError
 from bitloop.sim._compiler import Library, load
 
 _Array = NDArray[np.float64]
-_LANES = 8
 
 
 class _Task(IntEnum):
@@ -115,15 +114,16 @@ def _estimate(
 
 
 def _padded(size: int) -> int:
-    return -(-size // _LANES) * _LANES
+    lanes: int = _library().lib.lanes()
+    return -(-size // lanes) * lanes
 
 
 @cache
-def _library() -> Library:
+def _library(*flags: str) -> Library:
     parts = [files("bitloop.analysis").joinpath(name).read_text(encoding="utf-8") for name in ("_schur.c", "_gains.c")]
     return load(
-        "\n".join([f"#define LANES {_LANES}", *parts]),
-        "int estimate(int, int, int, int, int, int, int, int, double *, double *, int);",
-        flags=("-O3", "-ffp-contract=fast"),
+        "\n".join(parts),
+        "int lanes(void); int estimate(int, int, int, int, int, int, int, int, double *, double *, int);",
+        flags=("-O3", "-ffp-contract=fast", *flags),
         native=True,
     )

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from scipy import linalg, signal
 
+from bitloop.analysis import _gains
 from bitloop.analysis._gains import l1_parts, l2_gain, lyapunov_norm, peak_estimate
 from bitloop.blocks._errors import ModelError
 
@@ -113,6 +114,18 @@ def test_the_units_of_the_states_do_not_matter(name):
     scaled = A * units[:, None] / units, B * units[:, None], C / units
     assert l2_gain(*scaled) == pytest.approx(l2_gain(A, B, C), rel=1e-4)
     assert sum(l1_parts(*scaled)) == pytest.approx(sum(l1_parts(A, B, C)), rel=0.005)
+
+
+@pytest.mark.parametrize("lanes", [2, 4, 8])
+def test_the_vectors_of_other_processors_give_the_same(lanes, monkeypatch):
+    def estimates():
+        return [all_estimates(A, B, C, C.T @ C) for A, B, C in SYSTEMS.values() if len(A) < 20]
+
+    expected, library = estimates(), _gains._library(f"-DLANES={lanes}")
+    monkeypatch.setattr(_gains, "_library", lambda: library)
+    for found, wanted in zip(estimates(), expected, strict=True):
+        for x, y in zip(found, wanted, strict=True):
+            assert x == pytest.approx(y, rel=1e-4, abs=1e-9 * y.max())
 
 
 def test_ringing_too_long_to_visit():
