@@ -67,9 +67,10 @@ def _finish(axes: Sequence[Any], response: "Response") -> None:
 
 
 def plot_response(response: "Response", signals: Sequence[str] | str | None, figure: Any) -> Any:
-    shown = response._columns(signals)
+    shown, references = response._columns(signals), response._references() if signals is None else {}
     if signals is None:
         read = {port.name for port in response._program.sensors if response._scenario.plant is not None}
+        read |= references.keys()
         shown = dict([each for each in shown.items() if each[0] not in read][:_MOST_PANELS])
     real = None if response.real is response else response.real._columns(signals)
     figure, axes = panels(figure, max(len(shown), 1), 1.0 + 1.7 * len(shown))
@@ -80,6 +81,8 @@ def plot_response(response: "Response", signals: Sequence[str] | str | None, fig
         if real:
             _line(each, time, real[name], color=REAL, drawstyle=held, linestyle="--", label="real numbers")
         each.set_ylabel(label(name))
+    for each, values in zip(axes, references.values(), strict=False):  # the plant's outputs come first
+        _line(each, time, values, color="0.5", drawstyle="steps-post", linestyle=":", label="reference")
     if response.overflows:
         samples = np.unique(np.concatenate(list(response.overflows.values())))
         marks = time[samples[:: -(-len(samples) // 400)]]

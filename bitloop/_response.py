@@ -13,11 +13,12 @@ from bitloop.analysis._quantize import Quantized
 from bitloop.blocks._errors import ModelError
 from bitloop.blocks._files import nearest, write_text
 from bitloop.blocks._observer import numbered
-from bitloop.blocks._program import Program
+from bitloop.blocks._program import Program, Role
 from bitloop.blocks._real import real_program
 from bitloop.blocks._schedule import Schedule
 from bitloop.blocks._tables import csv_text
-from bitloop.sim._loop import Trace, run_open
+from bitloop.sim._kernel import with_role
+from bitloop.sim._loop import Trace, run_open, series
 from bitloop.sim._plant import Matrix
 from bitloop.sim._probing import as_values, merged_block, replayed
 
@@ -138,7 +139,19 @@ class Response:
             self._record([name for name in chosen if name in self._program.signals])
             return {name: self[name] for name in chosen}
         plant = {f"plant {name}": y for name, y in zip(numbered("y", len(self._trace.y)), self._trace.y, strict=True)}
-        return plant | {port.name: self[port.name] for port in (*self._program.inputs, *self._program.outputs)}
+        return (
+            plant
+            | self._references()
+            | {port.name: self[port.name] for port in (*self._program.inputs, *self._program.outputs)}
+        )
+
+    def _references(self) -> dict[str, Matrix]:
+        """Unless they are zero, or inputs of their own."""
+        rows = self._scenario.signals.get("reference")
+        if rows is None or not np.any(rows) or with_role(self._program, Role.REFERENCE):
+            return {}
+        rows = series(rows, "reference", *self._trace.y.shape)
+        return dict(zip(numbered("reference", len(rows)), rows, strict=True))
 
     def to_csv(self, path: str | os.PathLike[str] | None = None, signals: Sequence[str] | None = None) -> str:
         """Time and the `signals`, by default the plant's outputs and the ports, as CSV. A path gets it too."""

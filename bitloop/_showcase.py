@@ -47,14 +47,36 @@ def showcase(design: Design) -> tuple[Response, str]:
     steps = _settling(
         design, min(radius.certified / size / 1000, 1e-3) if radius and radius.certified and size else 1e-3
     )
-    external = {port.name: float(np.clip(0, *port.range or (0, 0))) for port in with_role(program, Role.EXTERNAL)}
     for _ in range(1 if loop.operating else 6):  # with no conditions given, stay inside the assumed ranges
-        response = simulate(design, external or None, plant=loop.plant, steps=steps, initial_state=start)
+        response = simulate(design, _idle_externals(design), plant=loop.plant, steps=steps, initial_state=start)
         if not response.overflows or radius is None:
             break
         start = start / 4
+    if radius and design.certificate._proof.saturating and _ends_outside(response, radius.certified):
+        longer = max(steps, min(8 * steps, _LONGEST))  # on a limit, the loop is slower than its poles say
+        response = simulate(design, _idle_externals(design), plant=loop.plant, steps=longer, initial_state=start)
     shown = ", ".join(f"{x:.3g}" for x in response._scenario.signals["x0"][:8]) + (", …" if len(start) > 8 else "")
-    return response, f"The loop starts from x = [{shown}], with no reference, disturbance or noise."
+    beyond = " The operating conditions start it at rest." if loop.operating not in (None, operating) else ""
+    return response, f"Here the loop starts from x = [{shown}], with no reference, disturbance or noise.{beyond}"
+
+
+def _ends_outside(response: Response, radius: float) -> bool:
+    return bool(np.hypot.reduce(np.atleast_2d(response.plant_outputs)[:, -1], initial=0.0) > radius)
+
+
+def reference_step(design: Design) -> Response | None:
+    """None unless the operating conditions have a reference."""
+    loop = design._task.loop
+    if not (loop and loop.operating and np.any(loop.operating.reference)):
+        return None
+    steps = 2 * _settling(design, 1e-2)  # a limit may slow it
+    reference = np.repeat(np.reshape(loop.operating._sized(loop.plant)["reference"], (-1, 1)), steps, axis=1)
+    return simulate(design, _idle_externals(design), plant=loop.plant, steps=steps, reference=reference)
+
+
+def _idle_externals(design: Design) -> dict[str, float] | None:
+    ports = with_role(design.controller._program, Role.EXTERNAL)
+    return {port.name: float(np.clip(0, *port.range or (0, 0))) for port in ports} or None
 
 
 def _settling(design: Design, shrink: float) -> int:

@@ -191,7 +191,7 @@ def monte_carlo(
     executor: Any = None,
     progress: Callable[[float], None] | None = None,
 ) -> MonteCarlo:
-    """Run the closed loop many times, with each start, disturbance and noise drawn uniformly within `operating`.
+    """Run the closed loop many times, with start, reference, disturbance and noise drawn within `operating`.
 
     The runs share vector lanes and all cores, and are bit for bit those of `simulate`. Memory doesn't grow with
     `steps`, and the result doesn't depend on the number of workers.

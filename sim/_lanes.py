@@ -112,8 +112,9 @@ class Group(NamedTuple):
 class Lanes:
     """The kernel's source, which is picklable and is compiled where it runs.
 
-    `drawn` has the distribution of each signal: of x0 first, then of those that are drawn at each sample. Counting
-    overflows by block takes a fifth of the time, so a kernel that only notices them runs until the first one.
+    `drawn` has the distribution of each signal: x0 and then the reference are drawn once, and the others at each
+    sample. Counting overflows by block takes a fifth of the time, so a kernel that only notices them runs until the
+    first one.
     """
 
     def __init__(
@@ -121,12 +122,15 @@ class Lanes:
     ) -> None:
         lanes = _lanes(program, runs)
         sources = {kind: [one.source for one in signals] for kind, signals in drawn.items() if kind != "x0"}
+        held = [source for source in sources["reference"] if source]
+        places = iter(range(len(held)))
+        sources["reference"] = [source and f"b.held[{next(places)}][lane]" for source in sources["reference"]]
         sample = ClosedSample(program, plant, sources, lanes=lanes)
         self.lanes, self.blocks, self.stop = lanes, list(sample.overflows), Stop()
         self.slice = max(1, samples_per_slice(program, plant) // lanes)
         self._matrices, self._optimised = sample.matrices, worth_optimising(program, plant, runs * steps)
         self._counting = False
-        self._source = _source(sample, [one.half for one in drawn["x0"]], len(plant.C))
+        self._source = _source(sample, [one.half for one in drawn["x0"]], held, len(plant.C))
 
     def build(self, counting: bool = False) -> Library:
         source = f"#define COUNTING {counting:d}\n{self._source}"
@@ -177,7 +181,7 @@ def _lanes(program: Program, runs: int) -> int:
     return 1 if share <= 2 else min(max(1 << (share - 1).bit_length(), _FEWEST_LANES), _MOST_LANES)
 
 
-def _source(sample: ClosedSample, x0: Sequence[float], outputs: int) -> str:
+def _source(sample: ClosedSample, x0: Sequence[float], held: Sequence[str], outputs: int) -> str:
     states, flags = len(sample.program.states), list(sample.overflows.values())
     body = "\n".join(sample.lines)
     draws = "unit(&g)" in body
@@ -188,6 +192,7 @@ def _source(sample: ClosedSample, x0: Sequence[float], outputs: int) -> str:
 #define EACH_LANE for (int lane = 0; lane < LANES; lane++)
 typedef struct {{
     double x[{sample.rows}][LANES];
+    {f"double held[{len(held)}][LANES];" * bool(held)}
     uint64_t a[LANES], b[LANES], c[LANES], d[LANES];
     {each("__typeof__(((bl_state *)0)->s#) s#[LANES];", states)}
 }} __attribute__((aligned(64))) batch;
@@ -223,6 +228,7 @@ int64_t batch_bytes(void) {{ return sizeof(batch); }}
             bl_init(&s);
             {each("b.s#[lane] = s.s#;", states)}
             start(x, lane, starts ? starts + run * {len(x0)} : 0, &g);
+            {" ".join(f"b.held[{place}][lane] = {source};" for place, source in enumerate(held))}
             {keep_generator}
         }}
         for (int64_t k = from; k < to; k++) {{

@@ -68,7 +68,7 @@ def monte_carlo(
     executor: Any = None,
     progress: Progress | None = None,
 ) -> MonteCarlo:
-    """Draw each run's start, and each sample's inputs, uniformly within `operating` and the external inputs' ranges.
+    """Draw each run's start and reference, and each sample's other inputs, uniformly within their bounds.
 
     A run depends on the seed and its own number alone, so the result is the same wherever the runs take place.
     """
@@ -83,8 +83,8 @@ def draws(program: Program, plant: Plant, operating: Operating, *, steps: int, s
     """The keyword arguments with which `run_closed` repeats one run of `monte_carlo`, bit for bit."""
     steps, seed, run = count(steps, "steps"), count(seed, "seed", least=0), count(run, "run", least=0)
     distributions = _distributions(program, plant, operating)
-    x0 = distributions.pop("x0")
-    once = sum(bool(one.half) for one in x0)
+    x0, reference = distributions.pop("x0"), distributions.pop("reference")
+    once = sum(bool(one.half) for one in (*x0, *reference))
     width = sum(bool(one.half) for signals in distributions.values() for one in signals)
     drawn = units(seed, run, once + width * steps)
     rows = iter([*drawn[:once, np.newaxis], *drawn[once:].reshape(steps, width).T])
@@ -92,7 +92,8 @@ def draws(program: Program, plant: Plant, operating: Operating, *, steps: int, s
     def values(signals: Sequence[Uniform], length: int) -> Matrix:
         return np.array([one.centre + one.half * (next(rows) if one.half else np.zeros(length)) for one in signals])
 
-    return {"x0": values(x0, 1)[:, 0]} | {
+    start, held = values(x0, 1)[:, 0], values(reference, 1)
+    return {"x0": start, "reference": np.repeat(held, steps, axis=1) if held.any() else None} | {
         kind: values(signals, steps) if any(one.source for one in signals) else None
         for kind, signals in distributions.items()
     }

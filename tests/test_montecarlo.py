@@ -69,10 +69,13 @@ def test_draws_are_uniform_independent_and_within_their_bounds():
         assert low <= row.min() <= row.max() <= high
         assert stats.kstest(row, "uniform", (low, high - low)).pvalue > 0.001
     assert not first["disturbance"][1].any()
-    rows = np.vstack([first["reference"], np.roll(first["reference"], 1), next_run["noise"][1], next_seed["noise"][1]])
-    assert np.abs(np.corrcoef(np.vstack([rows, first["noise"][1]])) - np.eye(7)).max() < 0.03
-    starts = [draws(*loop, BUSY, steps=1, seed=0, run=run)["x0"][0] for run in range(500)]
-    assert stats.kstest(starts, "uniform", (-0.5, 1)).pvalue > 0.001
+    noises = [run["noise"][1] for run in (first, next_run, next_seed)]
+    rows = np.vstack([*noises, np.roll(noises[0], 1), first["disturbance"][0], first["external"][0]])
+    assert np.abs(np.corrcoef(rows) - np.eye(6)).max() < 0.03
+    assert (first["reference"] == first["reference"][:, :1]).all()
+    runs = [draws(*loop, BUSY, steps=1, seed=0, run=run) for run in range(500)]
+    assert stats.kstest([run["x0"][0] for run in runs], "uniform", (-0.5, 1)).pvalue > 0.001
+    assert stats.kstest([run["reference"][1, 0] for run in runs], "uniform", (-0.3, 0.6)).pvalue > 0.001
 
 
 def test_a_diverged_run_gives_infinity():
