@@ -16,6 +16,8 @@ def at_most(bound: float | None, digits: int = 3) -> str:
 def claims(certificate: Certificate) -> list[str]:
     lines = [f"Overflow: {certificate.overflow}. {certificate.reason}"]
     proviso = "" if certificate.overflow == "proved" else " This holds only while no word overflows."
+    if certificate._proof.saturating:
+        proviso += " It holds only once every limit stops acting, which is not proved."
     if radius := certificate.radius:
         lines.append(
             f"With no reference, disturbance or noise, the length of y ends up and stays within "
@@ -28,7 +30,7 @@ def claims(certificate: Certificate) -> list[str]:
         if bound:
             lines.append(
                 f"{name} never differs from the real-number controller by more than {at_most(bound.total)} "
-                f"(rounding {bound.rounding:.2g}, coefficients {bound.coefficient:.2g})."
+                f"(rounding {at_most(bound.rounding)}, coefficients {at_most(bound.coefficient)})."
             )
     return lines
 

@@ -7,9 +7,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from bitloop._cautions import cautions, search_cautions
 from bitloop._controller import FixedController
 from bitloop.analysis._certificate import Certificate
-from bitloop.analysis._gains import l2_gain
 from bitloop.analysis._replay import Witness
 from bitloop.analysis._witness import range_witness
 from bitloop.blocks._errors import ModelError
@@ -21,13 +21,6 @@ if TYPE_CHECKING:
     from bitloop._cosimulation import Cosimulation
     from bitloop.analysis._attained import Attained
     from bitloop.sim._emitter import Code
-
-_HARDLY_ACTS = 0.01
-"""The loop rejects at most this share of a disturbance, at any frequency."""
-_IDLE = (
-    "This controller hardly acts: the plant is stable by itself, and by these weights feedback gains less than its "
-    "rounding costs. Give the radius less weight, or put a limit on noise_gain or lqr under [require]."
-)
 
 
 class BlockResult(NamedTuple):
@@ -95,7 +88,7 @@ class Design:
         from bitloop._claims import guarantees
         from bitloop.sim._emitter import emit
 
-        return emit(self.controller._program, guarantees(self.certificate))
+        return emit(self.controller._program, [*guarantees(self.certificate), *cautions(self._assessment)])
 
     @cached_property
     def cosimulation(self) -> "Cosimulation":
@@ -111,11 +104,8 @@ class Design:
 
     @cached_property
     def _notes(self) -> tuple[str, ...]:
-        """The certificate's, and a warning if a search has found that doing nothing rounds least."""
-        if self._search is None or self.certificate.radius is None:
-            return self.certificate.notes
-        idle = l2_gain(*self._assessment._closed_loop.between(("noise",)))[0] < _HARDLY_ACTS
-        return self.certificate.notes + (_IDLE,) * bool(idle)
+        searched = search_cautions(self._assessment) if self._search else ()
+        return (*cautions(self._assessment), *self.certificate.notes, *searched)
 
     def witness(self, block: str) -> Witness:
         """The start and inputs that drive a word furthest, with the `value` that the integer code then reaches."""

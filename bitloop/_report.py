@@ -13,7 +13,7 @@ import numpy as np
 from bitloop import _plots
 from bitloop._claims import at_most, claims
 from bitloop._design import Design
-from bitloop._showcase import showcase
+from bitloop._showcase import reference_step, showcase
 from bitloop._summary import comparison, gain_lines, headline
 
 _MOST_ROWS = 300
@@ -110,7 +110,7 @@ def _verdict(design: Design) -> str:
     mood, title = _VERDICTS[certificate.overflow]
     if failures and certificate.overflow != "violated":
         mood, title = "bad", "This design fails a check"
-    elif design.costs and certificate.radius is None and mood == "good":
+    elif design.costs and (certificate.radius is None or design._assessment.stuck) and mood == "good":
         mood = "fair"
     lines = [failure for failure in failures if failure != certificate.reason] + claims(certificate)
     if certificate.witness:
@@ -134,7 +134,11 @@ def _response(design: Design) -> str:
     response, caption = showcase(design)
     signals = _plot(lambda figure: _plots.plot_response(response, None, figure), "Signals")
     error = _plot(lambda figure: _plots.plot_error(response, design.certificate, figure), "Error and certified band")
-    return f"<p>{escape(caption)}</p>{error}{signals}"
+    shown = f"<p>{escape(caption)}</p>{error}{signals}"
+    if step := reference_step(design):
+        picture = _plot(lambda figure: _plots.plot_response(step, None, figure), "Step of the reference")
+        shown += f"<p>From rest, the reference steps to the largest that the conditions allow.</p>{picture}"
+    return shown
 
 
 def _budget(design: Design) -> str:

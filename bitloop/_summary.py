@@ -19,8 +19,9 @@ LABELS = {
     "lqg": "LQG cost",
     "noise_gain": "Noise gain",
     "phase_margin": "Phase margin (degrees)",
-    "gain_margin": "Gain margin",
-    "settling_time": "Settling time (s)",
+    "gain_margin": "Gain margin (ratio)",
+    "settling_time": "Settling time of a load step (s)",
+    "peak": "Peak of a load step",
     "creep_time": "Creep back to zero ends (s)",
 }
 

@@ -13,6 +13,7 @@ from bitloop.analysis._gains import l2_gain
 from bitloop.analysis._linear_model import LinearModel
 from bitloop.analysis._quantize import Quantized, quantize
 from bitloop.analysis._ranges import nonlinear_operations
+from bitloop.analysis._stuck import Stuck, stuck_outside
 from bitloop.analysis._system import Floats
 from bitloop.blocks._arithmetic import Arithmetic, Structure
 from bitloop.blocks._errors import ModelError
@@ -23,6 +24,11 @@ from bitloop.synth._closed_loop import ClosedLoop
 from bitloop.synth._family import Costs, Family
 from bitloop.synth._step import as_tested
 from bitloop.synth._task import ErrorModel
+
+_UNSTABLE_AS_GIVEN = (
+    ", even in real numbers. Check the signs (feedback is negative), dt, and that each part's domain and gains are "
+    "continuous or discrete as you meant"
+)
 
 READING_ERROR = 0.5
 """LSBs. The paper's error bound counts the rounding of y."""
@@ -77,6 +83,13 @@ class Assessment:
         return self.certificate.radius.certified if self.certificate.radius else math.inf
 
     @cached_property
+    def stuck(self) -> Stuck | None:
+        loop, certificate = self.family.task.loop, self.certificate
+        if loop is None or certificate.radius is None or not certificate._proof.saturating:
+            return None
+        return stuck_outside(self.quantized.program, loop, self.radius)
+
+    @cached_property
     def paper_radius(self) -> float:
         if self.certificate.radius is None:
             return math.inf
@@ -110,10 +123,13 @@ class Assessment:
         certificate, found = self.certificate, []
         if self.family.task.loop and certificate.stability == "unstable":
             real = math.isfinite(self.costs["noise_gain"])
-            cause = " once its coefficients are rounded. Use more bits" if real else ""
+            cause = " once its coefficients are rounded. Use more bits" if real else _UNSTABLE_AS_GIVEN
             found.append(f"The loop is unstable{cause}.")
         if certificate.overflow == "violated":
             found.append(certificate.reason)
+        limit = self.family.task.goals.require.get("radius")
+        if limit is not None and self.radius <= limit and self.stuck and self.stuck.length > limit:
+            found.append(f"require.radius = {limit:.6g} is missed: a limit can hold y at {self.stuck.length:.3g}.")
         return found + [str(miss) for miss in self.misses]
 
     @cached_property

@@ -1,0 +1,53 @@
+"""Warnings about designs whose proof is true, and may still mislead."""
+
+import csv
+
+import control
+import numpy as np
+import pytest
+
+import bitloop as bl
+
+TANK, LAG = control.tf([0.1], [1, 0]), control.tf([2], [1, 1])
+
+
+def pi(limits, kp=5, span=(-5, 5)):
+    d = bl.Diagram("pi", dt=0.1)
+    d.output("u", bl.pid(d.input("e", range=span), kp=kp, ki=0.5, limits=limits))
+    return d
+
+
+def test_a_pump_that_cannot_drain_misses_the_radius():
+    design = bl.verify(pi((0, 10)), TANK, require={"radius": 0.01})
+    stuck = design._assessment.stuck
+    response = bl.simulate(design, steps=stuck.steps, initial_state=stuck.x0)
+    assert not response.overflows
+    assert abs(response.plant_outputs[-1]) == pytest.approx(stuck.length) and stuck.length > 0.1
+    assert "a limit can hold y" in design.failures[0]
+    assert all("don't rely on the radius" in " ".join(text.split()) for text in (str(design), design.code.header))
+
+
+def test_limits_that_let_go_are_a_condition_and_no_failure():
+    design = bl.verify(pi((-1, 1)), TANK, require={"radius": 0.01})
+    assert design._assessment.stuck is None and not design._assessment.failures
+    assert "only once every limit stops acting" in " ".join(str(design).split())
+
+
+def test_a_word_that_is_narrower_than_its_limits_is_named():
+    quiet = bl.verify(pi((-10, 10), kp=1, span=None), LAG, operating=bl.Operating(noise=0.001))
+    assert quiet.controller.outputs["u"].range[1] < 1
+    assert "pid/limit holds" in " ".join(quiet._notes)
+    assert not any("narrower" in note for note in bl.verify(pi((-10, 10)), LAG)._notes)
+
+
+def test_a_start_that_the_states_scale_up_is_pointed_out():
+    resonant = bl.Plant(([[0, 1], [-4, -2]], [[0], [4e-4]], [[1e4, 0]]), 0.1)
+    design = bl.verify(pi(None, kp=0.1, span=None), resonant, operating=bl.Operating(x0=0.1))
+    assert "as far out as 1e+03" in " ".join(design._notes)
+
+
+def test_a_reference_is_saved_with_its_run():
+    design = bl.verify(pi((-10, 10), kp=1), LAG)
+    rows = csv.DictReader(bl.simulate(design, steps=3, reference=0.5).to_csv().splitlines())
+    assert [row["reference"] for row in rows] == ["0.5"] * 3
+    assert "reference" not in bl.simulate(design, steps=3, reference=np.zeros(3)).to_csv()
