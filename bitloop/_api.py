@@ -9,14 +9,17 @@ import numpy as np
 from bitloop._controller import FixedController, as_controller
 from bitloop._design import Design
 from bitloop._front import Front
+from bitloop._kinds import observers_of
 from bitloop._problem import assessed, searched, task_of
+from bitloop._problem_hints import kind_hint
 from bitloop.blocks._diagram import Diagram
 from bitloop.blocks._errors import ModelError
+from bitloop.blocks._numbers import finite
+from bitloop.blocks._pid import GAINS
 from bitloop.sim._plant import Operating
 from bitloop.synth._assessment import Assessment
 from bitloop.synth._family import Family
 from bitloop.synth._given import Given
-from bitloop.synth._observers import Observers
 from bitloop.synth._pareto import pareto as pareto_front
 from bitloop.synth._task import Ports
 
@@ -28,6 +31,13 @@ def family_for(plant: Any, dt: float | None, kind: str | Diagram, options: dict[
     options, diagram = dict(options), kind if isinstance(kind, Diagram) else None
     kind = "diagram" if diagram else str(kind).strip().lower()
     own = {key: options.pop(key) for key in _PID_OPTIONS if key in options and kind == "pid"}
+    gains = {key: options.pop(key) for key in GAINS if key in options and kind == "pid"}
+    absent = [key for key, gain in gains.items() if gain is not None]
+    if given := [key for key in absent if finite(gains[key], key)]:
+        raise ModelError(
+            f"A search finds {given[0]} itself, and takes only {given[0]}=0, which leaves that term out. To hold a "
+            "gain at another value, see tune()."
+        )
     name, operating, paper = (
         options.pop("name", "controller"),
         options.pop("operating", None),
@@ -46,10 +56,11 @@ def family_for(plant: Any, dt: float | None, kind: str | Diagram, options: dict[
     if kind == "pid":
         from bitloop.synth._pids import Pids
 
-        return Pids(task, **own)
+        return Pids(task, **own, absent=absent)
     if kind != "observer":
-        raise ModelError(f'kind must be "observer" or "pid", not {kind!r:.60}. For a diagram, see tune().')
-    return Observers(task)
+        hint = kind_hint(kind) or " For a diagram, see tune()."
+        raise ModelError(f'kind must be "observer" or "pid", not {kind!r:.60}.{hint}')
+    return observers_of(task)
 
 
 def synthesize(
@@ -87,7 +98,8 @@ def synthesize(
         Use the paper's method throughout.
     **options
         Any key of the problem file's [fixed], [cost] and [search], such as `bits`, `input_range`, `weights` and
-        `seed`. A PID also takes `limits`, `integral_limits` and `derivative_filter`.
+        `seed`. A PID also takes `limits`, `integral_limits` and `derivative_filter`, and ``kp=0``, ``ki=0`` or
+        ``kd=0`` to leave that term out.
     """
     return searched(family_for(plant, dt, kind, options), progress, executor)
 
@@ -160,6 +172,11 @@ def verify(
         task = task_of(controller.name, plant, controller.dt, operating, False, options)
         _refuse_ports(task.ports)
         return Design(assessed(Given(task, controller), np.zeros(0), executor))
+    if not isinstance(getattr(controller, "controller", controller), FixedController):
+        raise ModelError(
+            f"verify() takes a Diagram, a FixedController or a Design, not a {type(controller).__name__}. To make a "
+            "Diagram of a linear controller, call realize(system, dt=...)."
+        )
     quantized = as_controller(controller)._quantized
     if settled := [key for key in options if key not in ("require", "additive", "multiplicative", "seed")]:
         raise ModelError(f"verify() takes no {settled[0]} for a controller that is already quantized.")

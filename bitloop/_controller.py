@@ -11,6 +11,7 @@ from bitloop.blocks._diagram import Diagram
 from bitloop.blocks._errors import ModelError
 from bitloop.blocks._formats import Format
 from bitloop.blocks._program import Program
+from bitloop.blocks._signals import is_system
 from bitloop.sim._plant import Operating, as_plant
 
 
@@ -121,6 +122,8 @@ def as_controller(controller: object) -> FixedController:
     found = getattr(controller, "controller", controller)
     if not isinstance(found, FixedController):
         remedy = " Call quantize() on it first." if isinstance(controller, Diagram) else ""
+        if is_system(controller):
+            remedy = " Make a Diagram of it with realize(), and call quantize() on that."
         raise ModelError(f"A FixedController or a Design is needed, not a {type(controller).__name__}.{remedy}")
     return found
 

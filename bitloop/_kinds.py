@@ -1,6 +1,7 @@
 """From a problem file's [plant] and [controller] tables to a plant and a family of controllers."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +12,12 @@ from bitloop.analysis._system import Floats
 from bitloop.blocks._block import Declared
 from bitloop.blocks._diagram import Diagram
 from bitloop.blocks._errors import ModelError
+from bitloop.blocks._pid import GAINS, checked_limits
 from bitloop.sim._plant import Plant, state_space
 from bitloop.synth._family import Family
 from bitloop.synth._given import Given
 from bitloop.synth._observers import Observers
-from bitloop.synth._task import Task
+from bitloop.synth._task import Task, port_format
 
 _KEYS = {
     "observer": ("K", "L"),
@@ -56,26 +58,36 @@ def kind_of(table: ControllerTable | None) -> str:
     return kind
 
 
+def observers_of(task: Task) -> Observers:
+    if task.loop and task.loop.operating and np.any(task.loop.operating.reference):
+        raise ModelError(
+            "An observer regulates y to zero and has no reference input, so operating.reference would have no effect. "
+            'Leave it out, or use a controller that reads r − y, such as the kind "pid".'
+        )
+    return Observers(task)
+
+
 def family_of(
     kind: str, table: ControllerTable | None, task: Task, folder: Path, search: bool
 ) -> tuple[Family, Floats | None]:
-    """The family, and the position of the gains that the file gives. A search takes no notice of those."""
+    """The family, and the position of the gains that the file gives. A search heeds only a PID's zeros."""
     table = table or ControllerTable()
     if kind == "observer":
         if not search:
             _require(table, "controller", ("K", "L"), " To have them found, use synth.")
         if task.loop is None:
             raise ModelError("an observer is built from the plant's model, so it needs a [plant].")
-        observers = Observers(task)
+        observers = observers_of(task)
         return observers, None if search else observers.position(table.K, table.L)
     if kind == "pid":
         from bitloop.synth._pids import Pids
 
         gains = (table.kp, table.ki, table.kd)
         options = {key: getattr(table, key) for key in _KEYS["pid"][3:]}
-        pids = Pids(task, **options)
-        if not search and all(gain is None for gain in gains):
-            raise ModelError("[controller] needs kp, ki or kd. To have them found, use synth.")
+        absent = [key for key, gain in zip(GAINS, gains, strict=True) if search and gain == 0]
+        pids = Pids(task, **options, absent=absent)
+        if not search and None in gains and not any(gains):
+            raise ModelError("[controller] needs kp, ki or kd, other than 0. To have them found, use synth.")
         return pids, None if search else pids.position(*(gain or 0.0 for gain in gains))
     if kind == "diagram":
         _require(table, "controller", ("file",))
@@ -108,6 +120,7 @@ def _system(kind: str, table: ControllerTable, task: Task) -> Given:
         system, (outputs, inputs), states = Matrices(*matrices, discrete), matrices[3].shape, len(matrices[0])
         described = dict(zip("ABCD", matrices, strict=True))
     declared = task.ports.state_range is not None
+    limits = None if table.limits is None else checked_limits(table.limits, "limits")
     diagram, comparison = choose_form(
         system,
         name=task.name,
@@ -116,10 +129,10 @@ def _system(kind: str, table: ControllerTable, task: Task) -> Given:
         form="given" if declared and states and table.form == "auto" else table.form,
         inputs=task.options("input", inputs),
         states=(task.options("state", states) if states else task.options("state", 1)[0]) if declared else None,
-        outputs=task.options("output", outputs),
+        outputs=task.options("output", outputs, limits),
         arithmetic=task.arithmetic,
         loop=task.loop,
-        limits=table.limits,
+        limits=limits,
     )
     options = {"domain": table.domain, "method": None if discrete else table.method, "limits": table.limits}
     described |= {key: value for key, value in options.items() if value is not None}
@@ -137,6 +150,8 @@ def _declared(diagram: Diagram, task: Task) -> Diagram:
         for name, options in zip(names, task.options(side, len(names)), strict=True):
             block = schedule.blocks[name]
             assert isinstance(block, Declared)
+            if block.range and "format" in options:
+                options["format"] = port_format(replace(options["format"], signed=True), block.range)
             changes[name] = {} if block.format else {k: v for k, v in options.items() if getattr(block, k) is None}
     diagram = diagram._changed(changes)
     diagram.name, diagram.dt = task.name, diagram.dt or task.dt

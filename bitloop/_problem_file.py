@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
+from bitloop._problem_hints import key_hint, kind_hint, toml_hint
 from bitloop.blocks._errors import ModelError, blaming
 from bitloop.blocks._files import check_version, nearest, read_text
 
@@ -209,7 +210,7 @@ def read(path: str | os.PathLike[str]) -> ProblemFile:
         content = _parsed(text)
     except (ValueError, RecursionError) as error:
         cause = "its lists nest too deeply" if isinstance(error, RecursionError) else str(error)[:200]
-        raise ModelError(f"{path} is not valid TOML: {cause}.{_toml_hint(text, cause)}") from None
+        raise ModelError(f"{path} is not valid TOML: {cause}.{toml_hint(text, cause)}") from None
     with blaming(path):
         check_version(content.get("format_version", FORMAT_VERSION), FORMAT_VERSION)
     try:
@@ -225,18 +226,6 @@ def _parsed(text: str) -> dict[str, Any]:
         return tomllib.loads(text.replace("\xa0", " "))
 
 
-def _toml_hint(text: str, cause: str) -> str:
-    found = re.search(r"at line (\d+)", cause)
-    line = text.split("\n")[int(found[1]) - 1].partition("#")[0][:1000] if found else ""
-    if re.search("[“”‘’]", line):
-        return ' Use straight quotes (").'
-    if re.search(r"\[.*(;|\d\s+[-\d])", line):
-        return ' Put a MATLAB-style matrix in quotes, as in A = "[0 1; 0 -2.5]".'
-    if re.search(r"(?<!\d)\.\d|\d\.(?!\d)|=\s*-?\d+,\d", line):
-        return " Write a number with a digit on each side of a decimal point, as in 0.5."
-    return ""
-
-
 def _explained(error: Any) -> str:
     place = [str(part) for part in error["loc"]]
     table = place[0] if len(place) > 1 and place[0] in _TABLES else None
@@ -249,11 +238,12 @@ def _explained(error: Any) -> str:
         hint = (
             f" It belongs {' or '.join(homes)}."
             if homes
-            else nearest(key, known) or f" The keys are: {', '.join(known)}."
+            else key_hint(table, key) or nearest(key, known) or f" The keys are: {', '.join(known)}."
         )
         return f"unknown key {key!r:.60}{f' in [{table}]' if table else ''}.{hint}"
     if error["type"] == "value_error":
         return f"{where} {error['ctx']['error']}."
     if error["type"] == "model_type":
         return f"{where} must be a table, headed [{where}]."
-    return f"{where} {error['msg'].replace('Input should', 'must')}, not {error['input']!r:.40}."
+    hint = kind_hint(error["input"]) if key == "kind" else ""
+    return f"{where} {error['msg'].replace('Input should', 'must')}, not {error['input']!r:.40}.{hint}"

@@ -1,6 +1,6 @@
 """The language in which a block states its equation. Lowering reads it as real numbers, and as integers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NoReturn
@@ -13,7 +13,30 @@ from bitloop.blocks._operations import Relation
 LARGEST_TABLE = 4096
 
 
-class Expression:
+def refusal(message: str) -> Callable[..., NoReturn]:
+    """An operator that says what to write in its place."""
+
+    def refuse(*_: object) -> NoReturn:
+        raise ModelError(message)
+
+    return refuse
+
+
+class Unsupported:
+    """The operators that neither a signal nor an expression has."""
+
+    __pow__ = __rpow__ = refusal("No block raises to a power. Write x * x for a square, or use a lookup() table.")
+    __rtruediv__ = refusal("No block divides by a signal. Multiply by a lookup() of 1/x.")
+    __floordiv__ = __rfloordiv__ = __mod__ = __rmod__ = __lshift__ = __rshift__ = refusal(
+        "Signals are real numbers, so //, %, << and >> don't apply. Scale with * or /, and round with cast()."
+    )
+    __and__ = __rand__ = __or__ = __ror__ = __xor__ = __rxor__ = __invert__ = refusal(
+        "Signals have no &, |, ^ or ~. A comparison is 1 or 0, so write a * b for and, maximum(a, b) for or, "
+        "abs(a - b) for exclusive or, and 1 - a for not. For a power, write x * x."
+    )
+
+
+class Expression(Unsupported):
     """A value inside `Block.equation`.
 
     It takes ``+``, ``-`` and ``*`` with numbers and other expressions, ``/`` by a number, ``abs``, and the methods
@@ -47,6 +70,10 @@ class Expression:
 
     def __abs__(self) -> "Expression":
         return Rectified(self)
+
+    __lt__ = __le__ = __gt__ = __ge__ = refusal(
+        'To compare in an equation, write (a - b).select(">", then, otherwise).'
+    )
 
     def __bool__(self) -> NoReturn:
         raise ModelError("An expression has no value until the controller runs. Use its select() in place of `if`.")

@@ -1,5 +1,6 @@
 """Signals and vectors of them: arithmetic on these adds blocks to their diagram."""
 
+import numbers
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn, Self, cast, overload
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from bitloop.blocks._block import Delay, Wire
 from bitloop.blocks._errors import ModelError
-from bitloop.blocks._expression import reciprocal
+from bitloop.blocks._expression import Unsupported, reciprocal
 from bitloop.blocks._linear import Gain, Sum
 from bitloop.blocks._nonlinear import Abs, Compare, Product
 
@@ -15,7 +16,10 @@ if TYPE_CHECKING:
     from bitloop.blocks._diagram import Diagram
 
 
-class _Arithmetic:
+_EQUALITY = '== and != make no block. Write compare(a, "==", b) or compare(a, "!=", b).'
+
+
+class _Arithmetic(Unsupported):
     """The operators, which act on each element of a vector."""
 
     __array_ufunc__ = None  # numpy then leaves `matrix @ vector` and `array * signal` to us
@@ -64,6 +68,14 @@ class _Arithmetic:
 
     def __le__(self, other: Any) -> Self:
         return self._compare("<=", other)
+
+    def __eq__(self, other: object) -> bool:
+        """Between signals it stays identity, which lists and dicts of them need."""
+        if isinstance(other, numbers.Real):
+            raise ModelError(f"On a signal, {_EQUALITY}")
+        return self is other
+
+    __hash__ = object.__hash__
 
     def __bool__(self) -> NoReturn:
         raise ModelError(
@@ -165,6 +177,11 @@ def _is_many(value: object) -> bool:
     return isinstance(value, Vector | list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
 
 
+def is_system(value: object) -> bool:
+    """Whether it is a linear system of python-control or SciPy."""
+    return hasattr(type(value), "poles")
+
+
 def elements(value: Any, size: int) -> Sequence[Any]:
     """One item for each of `size` signals. A single item serves them all."""
     items = list(value) if _is_many(value) else [value]
@@ -175,6 +192,13 @@ def elements(value: Any, size: int) -> Sequence[Any]:
 
 def broadcast(wire: Callable[..., Signal], *arguments: Any) -> Any:
     """Call `wire` once, or once for each element if any argument is a vector or a list."""
+    for argument in arguments:
+        if isinstance(argument, bool):
+            raise ModelError(f"A block needs a signal or a real number, not {argument}. Between signals, {_EQUALITY}")
+        if is_system(argument):
+            raise ModelError(
+                f"A {type(argument).__name__} is not a number. To pass x through it, write linear_system(x, system)."
+            )
     sizes = [len(argument) for argument in arguments if _is_many(argument)]
     if not sizes:
         return wire(*arguments)

@@ -14,7 +14,7 @@ from bitloop.blocks._numbers import within
 from bitloop.blocks._program import Program, Role
 from bitloop.sim._interpreter import initial_state
 from bitloop.sim._kernel import ClosedSample, Sample, build, each, samples_per_slice, with_role, worth_optimising
-from bitloop.sim._plant import Matrix, Plant, check_loop, matrix
+from bitloop.sim._plant import Matrix, Plant, check_loop, matrix, one_or_each
 
 _EVENTS = 1 << 16
 """How many overflows the kernel notes before it hands them over."""
@@ -130,7 +130,7 @@ def start(x0: Any, order: int) -> Matrix:
         return np.zeros(order)
     given = matrix(x0, "x0").ravel()
     if len(given) not in (1, order):
-        raise ModelError(f"x0 needs one number or {order}, not {len(given)}.")
+        raise ModelError(f"x0 needs {one_or_each(order, 'state')}, not {len(given)}.")
     return np.array(np.broadcast_to(given, order))
 
 

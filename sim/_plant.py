@@ -174,7 +174,9 @@ class Operating:
             given = getattr(self, field.name)
             values = matrix(given, f"operating.{field.name}").ravel()
             if not values.size or np.any(values < 0):
-                raise ModelError(f"operating.{field.name} bounds a magnitude, so it must be zero or more.")
+                raise ModelError(
+                    f"operating.{field.name} bounds a magnitude, so it must be zero or more.{_no_range(values)}"
+                )
             object.__setattr__(self, field.name, tuple(values.tolist()) if np.ndim(given) else float(values[0]))
 
     def _sized(self, plant: Plant) -> dict[str, tuple[float, ...]]:
@@ -184,9 +186,20 @@ class Operating:
         for name, size in sizes.items():
             values = np.atleast_1d(getattr(self, name))
             if len(values) not in (1, size):
-                raise ModelError(f"operating.{name} needs one number or {size}, not {len(values)}.")
+                wanted = one_or_each(size, "state" if name == "x0" else "signal")
+                raise ModelError(f"operating.{name} needs {wanted}, not {len(values)}.{_no_range(values)}")
             sized[name] = tuple(np.broadcast_to(values, size).tolist())
         return sized
+
+
+def one_or_each(size: int, thing: str) -> str:
+    return "one number" if size == 1 else f"one number or {size} (one for each {thing})"
+
+
+def _no_range(values: Matrix) -> str:
+    if len(values) != 2 or values[0] >= values[1]:
+        return ""
+    return f" It is not a range: for values from {values[0]:g} to {values[1]:g}, give {np.abs(values).max():g}."
 
 
 def sensed(program: Program) -> list[bool]:

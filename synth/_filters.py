@@ -15,6 +15,7 @@ from bitloop.sim._plant import as_plant, matrix
 from bitloop.synth._comparison import Comparison, compare
 from bitloop.synth._forms import Form, Options, Request
 from bitloop.synth._systems import Discrete, discretized
+from bitloop.synth._task import check_output_limits
 
 Formats = Format | Sequence[Format | None] | None
 
@@ -36,9 +37,10 @@ def realize(
 
     Parameters
     ----------
-    system : python-control or SciPy system, or array of shape (n, 6)
-        A transfer function, zero-pole-gain or state-space system, or SciPy's second-order sections. Above second
-        order, a narrow filter is lost in its polynomials' floating point: give its roots or sections.
+    system : python-control or SciPy system, array, or tuple
+        A transfer function, zero-pole-gain or state-space system. An array is digital: SciPy's second-order sections,
+        or an FIR filter's taps. SciPy's (b, a) and (z, p, k) serve where they can only be a stable digital filter.
+        Above second order, a narrow filter is lost in its polynomials' floating point: give its roots or sections.
     name : str
     dt : float, optional
         The sample time in seconds. A continuous system needs it, and a discrete one that has its own must agree.
@@ -191,7 +193,10 @@ def _request(
         raise ModelError("Give input_range or input_format: every guarantee rests on the values that the input takes.")
     ports = [{"range": span, "format": format} for span, format in zip(spans, formats, strict=True)]
     words = [{"format": each} for each in elements(output_format, outputs)]
-    return Request(system, name, ports, {}, words, word_length(bits), loop, _limits(limits))
+    limits = _limits(limits)
+    for word in words:
+        check_output_limits(word["format"], limits)
+    return Request(system, name, ports, {}, words, word_length(bits), loop, limits)
 
 
 def _limits(limits: Any) -> Limits | None:

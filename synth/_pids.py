@@ -11,7 +11,7 @@ rules that out, two terms are added:
 slowest time constant. Halving it is worth 0.07 of 1 / gain margin.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -43,7 +43,7 @@ class Pids(Family):
     `limits`, `integral_limits` and `derivative_filter` are those of `pid`, and are not searched. The costs are of the
     linear loop, with no limit acting: `phase_margin` in degrees, `gain_margin` as the smaller of the ratios up and
     down, and for a unit step at the plant's input, `peak`, `settling_time` and `load_error`. A search needs no starting
-    gains.
+    gains. Those named in `absent` stay zero, and have no place in a position.
 
     A position is logarithmic in each gain but near zero, where a stretch of ±1 stands for no such term at all. With no
     plant, or in the paper's swarm, it is the gains themselves.
@@ -52,15 +52,27 @@ class Pids(Family):
     kind = "pid"
 
     def __init__(
-        self, task: Task, limits: Any = None, integral_limits: Any = None, derivative_filter: Any = None
+        self,
+        task: Task,
+        limits: Any = None,
+        integral_limits: Any = None,
+        derivative_filter: Any = None,
+        absent: Collection[str] = (),
     ) -> None:
         super().__init__(task)
+        self._free = [key for key in GAINS if key not in absent]
+        self._present = np.isin(GAINS, self._free)
+        if not self._free:
+            raise ModelError(
+                "kp, ki and kd are all 0, which leaves nothing to search for. Leave out those to be found."
+            )
         self._lag = checked_filter(derivative_filter)
         pairs = {"limits": limits, "integral_limits": integral_limits}
         self._options: dict[str, Any] = {k: checked_limits(pair, k) for k, pair in pairs.items() if pair is not None}
         self._options |= {"derivative_filter": self._lag} if self._lag else {}
         self._weights = task.goals.weighting((1, 1, 1), "a PID's phase margin, gain margin and error")
         self._exact: dict[bytes, Floats] = {}
+        task.options("output", 1, self._options.get("limits"))  # a word that can't hold them fails before the search
         if task.loop and task.plant.D.shape != (1, 1):
             outputs, inputs = task.plant.D.shape
             raise ModelError(
@@ -84,13 +96,16 @@ class Pids(Family):
         return self.task.loop is not None and not self.task.paper_swarm
 
     def _positions(self, gains: Floats) -> Floats:
-        return np.sign(gains) + np.arcsinh(gains / self._units) if self._is_logarithmic else gains
+        whole: Floats = np.sign(gains) + np.arcsinh(gains / self._units) if self._is_logarithmic else gains
+        return whole.compress(self._present, axis=-1)
 
     def _values(self, positions: Floats) -> Floats:
         """kp, ki and kd, as [candidate, gain]."""
+        whole = np.zeros((len(positions), len(GAINS)))
+        whole[:, self._present] = positions
         if not self._is_logarithmic:
-            return positions
-        gains = self._units * np.sinh((positions - positions.clip(-1, 1)).clip(-60, 60))
+            return whole
+        gains = self._units * np.sinh((whole - whole.clip(-1, 1)).clip(-60, 60))
         return np.array([self._exact.get(at.tobytes(), row) for at, row in zip(positions, gains, strict=True)])
 
     def describe(self, position: Floats) -> dict[str, Any]:
@@ -98,7 +113,8 @@ class Pids(Family):
 
     def diagram(self, position: Floats) -> Diagram:
         task = self.task
-        (error,), (state,), (output,) = (task.options(side, 1) for side in ("input", "state", "output"))
+        (error,), (state,) = (task.options(side, 1) for side in ("input", "state"))
+        (output,) = task.options("output", 1, self._options.get("limits"))
         diagram, options, word = Diagram(task.name, task.dt), self.describe(position), output.get("format")
         if word and "limits" in options and options["limits"][1] == word.range[1] + word.lsb:
             options["limits"] = options["limits"][0], float(word.range[1])  # 1 for Q15 would cost the integral a bit
@@ -192,7 +208,7 @@ class Pids(Family):
     def _load_scale(self) -> float | None:
         """About the least that `load_error` can be, or None if the requirements already ask for control."""
         limits = {key: limit for key, limit in self.task.goals.require.items() if key in ("settling_time", "peak")}
-        idle = step_response(self.closed_loop(np.zeros((1, 3))))
+        idle = step_response(self.closed_loop(np.zeros((1, len(self._free)))))
         if any(getattr(idle, key)[0] > limit for key, limit in limits.items()):
             return None
         return self.task.plant.dt * float(np.median(np.abs(self._response(np.linspace(0.5, 2.5, 9))))) or 1.0
@@ -217,6 +233,7 @@ class Pids(Family):
         slower, slow = np.abs(self._response(np.array([1e-10, 1e-9])))
         if slower < slow / 2:  # the plant has a zero at DC, so an integral may be of no use
             mix[::2, 1] = 0
+        mix[:, ~self._present] = 0
         with np.errstate(all="ignore"):
             gains = mix / np.abs(parts)
             gains *= 10 ** rng.normal(0, 0.3, (_SCANNED, 1)) / np.abs(np.sum(gains * parts, axis=1, keepdims=True))
@@ -225,11 +242,14 @@ class Pids(Family):
     @cached_property
     def _starts(self) -> Floats:
         scanned = self._scan()
-        found = stabilising(self, scanned, np.ones(3) if self._is_logarithmic else np.abs(scanned) + self._units)
+        scales = self.scale if self._is_logarithmic else np.abs(scanned) + self._units[self._present]
+        found = stabilising(self, scanned, scales)
         if not len(found):
+            held = " and ".join(f"{key} = 0" for key in GAINS if key not in self._free)
             raise ModelError(
-                f"No PID was found that makes this plant stable at dt = {self.task.plant.dt:g} s. "
-                'Try a shorter dt, or an observer (kind "observer"), which suits any plant that can be made stable.'
+                f"No PID {held and f'with {held} '}was found that makes this plant stable at "
+                f"dt = {self.task.plant.dt:g} s. Try {held and 'all three gains, '}a shorter dt, or an observer "
+                '(kind "observer"), which suits any plant that can be made stable.'
             )
         return best_starts(self, found)
 
@@ -244,12 +264,14 @@ class Pids(Family):
 
     @property
     def scale(self) -> Floats:
-        return np.ones(3)
+        return np.ones(len(self._free))
 
     @property
     def bounds(self) -> tuple[Floats, Floats]:
         """An integral stays, since without it a steady load leaves an offset. So does the lack of one."""
-        lower, upper = np.full(3, -np.inf), np.full(3, np.inf)
-        side, least = np.sign(self.start[1]), min(abs(self.start[1]), 1.01)
-        lower[1], upper[1] = sorted((side * least, side * 60))
+        lower, upper = -np.inf * self.scale, np.inf * self.scale
+        if "ki" in self._free:
+            at = self._free.index("ki")
+            side, least = np.sign(self.start[at]), min(abs(self.start[at]), 1.01)
+            lower[at], upper[at] = sorted((side * least, side * 60))
         return lower, upper

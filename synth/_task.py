@@ -1,7 +1,8 @@
 """What the user asks for: ports, costs, limits and method. A problem file and a Python call both become a Task."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from bitloop.blocks._errors import ModelError
 from bitloop.blocks._files import nearest
 from bitloop.blocks._formats import Choice, Format, word_length
 from bitloop.blocks._numbers import finite, ordered
+from bitloop.blocks._pid import Limits
 from bitloop.sim._plant import Matrix, Plant, matrix
 
 REQUIREMENTS = ("lqr", "lqg", "noise_gain", "radius", "settling_time", "peak", "uncertainty")
@@ -26,6 +28,26 @@ class ErrorModel(Choice):
     GLPK = "glpk"
 
 
+def _holds(word: Format, span: Limits | None) -> bool:
+    """An end may be infinite, or one step past the top, as +1 is in Q15."""
+    return all(word.range[0] <= end <= word.range[1] + word.lsb for end in span or () if math.isfinite(end))
+
+
+def port_format(word: Format, *spans: Limits | None) -> Format:
+    """The signed word, unless only its unsigned twin holds what is stated of the port."""
+    unsigned = replace(word, signed=False)
+    fits = [all(_holds(each, span) for span in spans) for each in (word, unsigned)]
+    return unsigned if fits == [False, True] else word
+
+
+def check_output_limits(word: object, limits: Limits | None) -> None:
+    if limits and isinstance(word, Format) and not _holds(word, limits):
+        raise ModelError(
+            f"The output's format {word} holds [{word.range[0]:g}, {word.range[1]:g}], not the limits "
+            f"[{limits[0]:g}, {limits[1]:g}]. Narrow them, or give the output more bits or fewer fractional bits."
+        )
+
+
 @dataclass(frozen=True)
 class Ports:
     """What is declared of inputs, states and outputs. Each value serves them all, or is a list with one for each."""
@@ -38,8 +60,11 @@ class Ports:
     output_bits: Any = None
     output_frac: Any = None
 
-    def options(self, side: str, count: int, bits: int) -> list[dict[str, Any]]:
-        """For each signal on this side, the arguments of `Diagram.input`, `delay` or `output`."""
+    def options(self, side: str, count: int, bits: int, limits: Limits | None = None) -> list[dict[str, Any]]:
+        """For each signal on this side, the arguments of `Diagram.input`, `delay` or `output`.
+
+        `limits` are those at which the controller clamps its outputs.
+        """
         spans = self._each(f"{side}_range", count, pairs=True)
         lengths, fracs = (self._each(f"{side}_{what}", count) for what in ("bits", "frac"))
         made = []
@@ -48,7 +73,9 @@ class Ports:
             if length is not None:
                 options["bits"] = word_length(length, f"{side}_bits")
             if frac is not None:
-                options["format"] = Format(True, options.get("bits", bits), frac)
+                word = Format(True, options.get("bits", bits), frac)
+                options["format"] = port_format(word, options.get("range"), limits)
+                check_output_limits(options["format"], limits)
             made.append(options)
         return made
 
@@ -57,8 +84,8 @@ class Ports:
         if value is None or np.asarray(value, dtype=object).ndim <= pairs:
             return [value] * count
         if len(value) not in (1, count):
-            one = "pair" if pairs else "number"
-            raise ModelError(f"{key} needs one {one} for all {count} signals, or one for each, and has {len(value)}.")
+            each = f" for all {count} signals, or one for each" if count > 1 else ""
+            raise ModelError(f"{key} needs one {'pair' if pairs else 'number'}{each}, and has {len(value)}.")
         return list(value) * (count // len(value))
 
 
@@ -158,5 +185,5 @@ class Task:
             raise ModelError("This needs a plant, and none was given.")
         return self.loop.plant
 
-    def options(self, side: str, count: int) -> list[dict[str, Any]]:
-        return self.ports.options(side, count, self.arithmetic.bits)
+    def options(self, side: str, count: int, limits: Limits | None = None) -> list[dict[str, Any]]:
+        return self.ports.options(side, count, self.arithmetic.bits, limits)

@@ -252,7 +252,7 @@ def test_a_state_range_serves_only_the_integrator_of_a_transfer_function():
         (ratio([1], [1, 0.5]), {"input_range": None}, "Give input_range"),
         (ct.ss(0.5, [[1, 1]], 1, [[0, 0]], True), {"form": "sos"}, "one input and one output"),
         (signal.dlti([0.5j], [0.1, 0.2], 1), {}, "conjugate pairs"),
-        (([1], [1, 0.5]), {}, "A linear system is needed"),
+        ("lowpass", {}, "A linear system is needed"),
     ],
 )
 def test_mistakes_are_explained(system, options, message):

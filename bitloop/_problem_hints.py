@@ -1,0 +1,61 @@
+"""What to write instead, for the mistakes that habits from MATLAB and textbooks bring to a problem file."""
+
+import re
+
+_DEAD_TIME = 'For dead time, give a sampled plant (domain = "z") and append a zero to den for each sample of it.'
+_MARGINS = (
+    "A PID's margins are reported, and cost.weights sets what a search gives for them. The limits on the response "
+    "are settling_time and peak, after a load step."
+)
+_KEYS = {
+    (None, "ts sampletime samplingtime sampleperiod period"): "The sample time is dt, in seconds, at the top.",
+    (None, "fs samplerate samplingrate"): "Give the sample time dt = 1 / fs, in seconds, at the top.",
+    (None, "numerator denominator"): "A transfer function is num and den, in descending powers.",
+    ("plant", "delay inputdelay outputdelay iodelay deadtime"): _DEAD_TIME,
+    ("controller", "p i"): "A PID's gains are kp, ki and kd.",
+    ("controller", "ti"): "Give ki, which is kp / Ti.",
+    ("controller", "td"): "Give kd, which is kp × Td.",
+    ("controller", "tf"): "The derivative's time constant is derivative_filter, in seconds.",
+    ("controller", "n"): "Give derivative_filter in seconds: 1 / N for Simulink's parallel form, or Td / N for pidstd.",
+    ("controller", "umin umax saturation outputlimits antiwindup"): "Give limits = [low, high], which stop windup too.",
+    ("fixed", "wordlength wl"): "The word length is bits.",
+    ("fixed", "fractionlength fl frac"): "Formats follow from ranges. To pin a port's, give input_frac or output_frac.",
+    ("fixed", "signed unsigned inputsigned outputsigned"): (
+        "A port that input_frac or output_frac pins is unsigned if only that holds its range or limits."
+    ),
+    ("operating", "setpoint r"): "The bound on the setpoint is reference.",
+    ("require", "phasemargin gainmargin pm gm"): _MARGINS,
+    ("require", "overshoot risetime bandwidth"): (
+        "The limits on the response are settling_time and peak, after a unit step at the plant's input."
+    ),
+}
+_LEFT_OUT = {"pi": "kd = 0", "pd": "ki = 0", "p": "ki = 0 and kd = 0", "i": "kp = 0 and kd = 0"}
+
+
+def key_hint(table: str | None, key: str) -> str:
+    """Like the others here, a sentence with a space before it, or nothing."""
+    word = key.lower().replace("_", "")
+    return next(
+        (f" {hint}" for (home, words), hint in _KEYS.items() if home in (None, table) and word in words.split()), ""
+    )
+
+
+def kind_hint(kind: object) -> str:
+    zeros = _LEFT_OUT.get(str(kind).strip().lower())
+    return f' Use "pid" with {zeros}.' if zeros else ""
+
+
+def toml_hint(text: str, cause: str) -> str:
+    found = re.search(r"at line (\d+)", cause)
+    lines = text.split("\n")
+    line = lines[int(found[1]) - 1] if found else lines[-1] if "end of document" in cause else ""
+    line = line.partition("#")[0][:1000]
+    if re.search("[“”‘’]", line):
+        return ' Use straight quotes (").'
+    if re.search(r"[\w)]\s*[*/^]\s*[-\w(.]|\w\(|\bpi\b.*]", re.sub(r"\".*\"|'.*'|=\s*\S+\.[a-z]+\s*$", "", line)):
+        return " Expressions are not worked out. Write the number itself, such as 2e-5 for 1/50000."
+    if re.search(r"\[.*(;|\d\s+[-\d])", line):
+        return ' Put a MATLAB-style matrix in quotes, as in A = "[0 1; 0 -2.5]".'
+    if re.search(r"(?<!\d)\.\d|\d\.(?!\d)|=\s*-?\d+,\d", line):
+        return " Write a number with a digit on each side of a decimal point, as in 0.5."
+    return ""
