@@ -60,8 +60,8 @@ def _coarse_readings(assessment: Assessment) -> Iterator[str]:
     if inferred and proof.closed and proof.saturating:
         yield (
             f"A limit may act, so the range found for {', '.join(inferred[:_MOST_NAMED])} allows for the actuator "
-            "doing anything within its limits, and may be far wider than the loop needs. Give input_range, or limits "
-            "that the operating conditions can't reach."
+            "doing anything within its limits, and may be far wider than the loop needs. Limits that the "
+            "operating conditions can't reach give a finer word. So does input_range, though it may not be proved."
         )
 
 

@@ -118,8 +118,9 @@ class Problem:
     @property
     def _gives_gains(self) -> bool:
         table = self._file.controller
-        given = table.given().keys() if table else set()
-        return self._kind not in ("observer", "pid") or bool(given & {"K", "L", "kp", "ki", "kd"})
+        given = table.given() if table else {}
+        pid = any(given.get(key) for key in ("kp", "ki", "kd"))  # a zero only says which term to leave out
+        return self._kind not in ("observer", "pid") or pid or "K" in given or "L" in given
 
     def _controller(self) -> Assessment:
         """The controller that the file gives, or if it gives no gains, the one that a search finds."""

@@ -51,3 +51,10 @@ def test_a_reference_is_saved_with_its_run():
     rows = csv.DictReader(bl.simulate(design, steps=3, reference=0.5).to_csv().splitlines())
     assert [row["reference"] for row in rows] == ["0.5"] * 3
     assert "reference" not in bl.simulate(design, steps=3, reference=np.zeros(3)).to_csv()
+
+
+def test_a_reference_that_nothing_reads_is_refused():
+    d = bl.Diagram("p", dt=0.1)
+    d.output("u", -0.5 * d.input("y", range=(-1, 1), role="measurement"))
+    with pytest.raises(bl.ModelError, match="a reference has no effect"):
+        bl.simulate(bl.quantize(d), plant=LAG, steps=3, reference=1)
