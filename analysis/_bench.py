@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bitloop.analysis._network import Loop
+from bitloop.analysis._network import Loop, is_bounded_reference
 from bitloop.analysis._replay import Witness, closed_inputs, column_name, input_steps, words_at_inputs
 from bitloop.blocks._numbers import Interval, clip
 from bitloop.blocks._program import Port, Program, Role
@@ -76,7 +76,8 @@ def _channels(program: Program, loop: Loop | None) -> list[Channel]:
             found["reference", k] = Channel(r.names + channel.names, clip(channel.box, r.box), port, r.source)
         else:
             found["reference", k] = r._replace(box=(0.0, 0.0))
-            ports.append(channel)
+            bounded = loop.operating and is_bounded_reference(port, r.box)
+            ports.append(channel._replace(box=clip(channel.box, r.box)) if bounded else channel)
     return [*found.values(), *ports]
 
 
@@ -93,7 +94,7 @@ class Bench:
 
     def is_possible(self) -> bool:
         """False if the operating conditions leave a reference input no value in its range."""
-        ranged = ((one.box, one.port.range) for one in self.channels if one.source and one.port and one.port.range)
+        ranged = ((one.box, one.port.range) for one in self.channels if self.loop and one.port and one.port.range)
         return all(span[0] <= box[0] and box[1] <= span[1] for box, span in ranged)
 
     def admissible(self, x0: Matrix, inputs: Matrix) -> Stimulus:

@@ -103,6 +103,11 @@ def words_of(program: Program, port: Port) -> Interval:
     return low * power(-format.frac), high * power(-format.frac)
 
 
+def is_bounded_reference(port: Port, operating: Interval | None) -> bool:
+    """Whether the operating conditions bound a reference input. Where they leave r at zero, a declared range stands."""
+    return not port.range or operating != (0, 0)
+
+
 def limiters(program: Program) -> dict[int, int]:
     """Each minimum or maximum that passes a signal on while all is near rest, and which of its operands that is.
 
@@ -255,8 +260,7 @@ class _Builder:
 
         references = (port for port in program.inputs if port.role is Role.REFERENCE)
         for port, reference in zip(references, groups["reference"], strict=False):
-            # A declared range stands, unless the operating conditions bound r too.
-            bounded = not port.range or network.nodes[reference].box != (0, 0)
+            bounded = is_bounded_reference(port, network.nodes[reference].box)
             if loop.operating and bounded and port.operation not in self.free:
                 self._read(port, reference)
         # Where D passes u to y, that u needs no reading of this sample, and comes first.

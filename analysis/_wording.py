@@ -119,7 +119,10 @@ class Wording:
             found.append(f"Entry by entry, {', '.join(bounds)}.")
         if not has_radius:
             return tuple(found)
-        if any(port.role in (Role.ERROR, Role.REFERENCE) for port in program.inputs):
+        roles = {port.role for port in program.inputs}
+        if Role.REFERENCE in roles and nonlinear_operations(program):  # it may remember an earlier reference for ever
+            found.append("The radius is for a reference that is zero from the first sample on.")
+        elif roles & {Role.ERROR, Role.REFERENCE}:
             found.append("The radius is for a reference of zero.")
         if ranges.overflowing:
             found.append("The radius holds only if no word overflows or goes out of range. That is not proved.")
@@ -136,14 +139,13 @@ class Wording:
                 f"A feedback loop passes through {_named('nonlinear block', model.nonlinear)}, so its stability is "
                 "not proved, and its all-time bounds may be coarse."
             )
+        one_step = f"Each block's one-step bound holds{' while no word overflows' * bool(self.ranges.overflowing)}."
         if unbounded := [name for name, bound in errors.items() if bound is None]:
-            found.append(
-                f"The error of {_named('output', unbounded)} has no all-time bound. Each block's one-step bound holds."
-            )
+            found.append(f"The error of {_named('output', unbounded)} has no all-time bound. {one_step}")
         elif errors and self._limits_on_loops:
             found.append(
                 f"While {_named('limit', self._limits_on_loops)} can act on a feedback loop, the smallest mismatch may "
-                "add up over unlimited time, so the error bound may be coarse. Each block's one-step bound holds."
+                f"add up over unlimited time, so the error bound may be coarse. {one_step}"
             )
         if model.stability == "marginal":
             found += self._drift()
@@ -186,8 +188,8 @@ def _span_of(program: Program, port: Port) -> Interval:
 
 def _stay(kind: str, spans: Mapping[str, Interval], how: str = "") -> list[str]:
     groups: dict[str, list[str]] = {}
-    for name, span in spans.items():
-        groups.setdefault(_span(span), []).append(name)
+    for name, (low, high) in spans.items():
+        groups.setdefault(f"[{_end(low, -1)}, {_end(high, 1)}]", []).append(name)
     return [
         f"T{_named(kind, names)[1:]} stay{'s' * (len(names) == 1)} in {span}{how}." for span, names in groups.items()
     ]
@@ -210,4 +212,10 @@ def _span(interval: Interval) -> str:
 
 
 def _bound(value: float | tuple[float, ...]) -> str:
-    return f"[{', '.join(f'{x:.8g}' for x in value)}]" if isinstance(value, tuple) else f"{value:.8g}"
+    return f"[{', '.join(_end(x, 1) for x in value)}]" if isinstance(value, tuple) else _end(value, 1)
+
+
+def _end(value: float, outward: int) -> str:
+    """An end of a condition, in full where eight digits would allow more than the proof does."""
+    short = f"{value:.8g}"
+    return short if outward * float(short) <= outward * value else repr(float(value))
