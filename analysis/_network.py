@@ -134,8 +134,10 @@ def limiters(program: Program) -> dict[int, int]:
                 value = values[0]
             case ops.Extreme():
                 lead = (values[0] - values[1]) * (1 if op.largest else -1)
-                side = int(not anywhere(lead > 0))
-                if anywhere(abs(lead) > 0) and moves[op.operands[side]]:
+                first, second = (moves[k] for k in op.operands)
+                at_limit = first != second and not anywhere(lead)  # a limit of zero passes the side that moves
+                side = int(second if at_limit else not anywhere(lead > 0))
+                if at_limit or (anywhere(abs(lead) > 0) and moves[op.operands[side]]):
                     found[index], value = side, values[side]
         rest.append(value)
         moves.append(moving)

@@ -12,6 +12,7 @@ from bitloop.analysis._pass import is_finite
 from bitloop.analysis._quantize import Quantized
 from bitloop.analysis._radius import Radius
 from bitloop.analysis._ranges import Ranges, nonlinear_operations
+from bitloop.blocks._digits import allowed_end
 from bitloop.blocks._formats import Overflow
 from bitloop.blocks._numbers import Interval, magnitude
 from bitloop.blocks._operations import Fit
@@ -54,7 +55,7 @@ class Wording:
 
     def _remedy_for(self, is_input: bool) -> str:
         if self.model.stability == "unstable" and not self.ranges.saturating:
-            return f"The {self._subject} is unstable with its rounded coefficients: check the gains, or use more bits."
+            return f"The {self._subject} is unstable: check the gains, or if only rounding makes it so, use more bits."
         if is_input:
             return "Widen that range, or narrow the operating conditions."
         return "Give it a wider range or format, or limit it with saturate() or limits."
@@ -74,7 +75,7 @@ class Wording:
         loop, model, limits = self.loop, self.model, self._limits
         inputs = self.quantized.program.inputs
         if loop and model.stability == "unstable":
-            return "the loop is unstable with its rounded coefficients", "Check the gains, or use more bits"
+            return "the loop is unstable", "Check the gains, or if only rounding makes it so, use more bits"
         if any(port.role is Role.REFERENCE and port.operation in self.ranges.overflowing for port in inputs):
             return "the operating conditions allow a reference beyond its input's range", "Make the two agree"
         if model.nonlinear:
@@ -85,6 +86,8 @@ class Wording:
             return cause, "Give the integrator a leak, or declare the ranges and leave out the operating conditions"
         if self.ranges.closed and limits:
             cause = f"{_named('limit', limits)} may act, and the proof doesn't cover the loop while it is limited"
+            if all(index in self.ranges.fed for index in self.ranges.overflowing):
+                return cause, "Widen the input's range or leave it to be found, or keep the loop off its limits"
             return cause, "Narrow the operating conditions, or widen the limits"
         if delays := unbounded_delays(self.quantized, loop):
             return self._unbounded(delays)
@@ -189,7 +192,7 @@ def _span_of(program: Program, port: Port) -> Interval:
 def _stay(kind: str, spans: Mapping[str, Interval], how: str = "") -> list[str]:
     groups: dict[str, list[str]] = {}
     for name, (low, high) in spans.items():
-        groups.setdefault(f"[{_end(low, -1)}, {_end(high, 1)}]", []).append(name)
+        groups.setdefault(f"[{allowed_end(low, -1)}, {allowed_end(high, 1)}]", []).append(name)
     return [
         f"T{_named(kind, names)[1:]} stay{'s' * (len(names) == 1)} in {span}{how}." for span, names in groups.items()
     ]
@@ -212,10 +215,4 @@ def _span(interval: Interval) -> str:
 
 
 def _bound(value: float | tuple[float, ...]) -> str:
-    return f"[{', '.join(_end(x, 1) for x in value)}]" if isinstance(value, tuple) else _end(value, 1)
-
-
-def _end(value: float, outward: int) -> str:
-    """An end of a condition, in full where eight digits would allow more than the proof does."""
-    short = f"{value:.8g}"
-    return short if outward * float(short) <= outward * value else repr(float(value))
+    return f"[{', '.join(allowed_end(x, 1) for x in value)}]" if isinstance(value, tuple) else allowed_end(value, 1)

@@ -24,9 +24,9 @@ from structures import BOUNDS_2013, one_step_bounds
 
 import bitloop as bl
 from bitloop._api import family_for
-from bitloop._claims import at_most
 from bitloop.analysis._replay import replay, words_at_inputs
 from bitloop.analysis._stability import stability
+from bitloop.blocks._digits import at_most
 from bitloop.sim._loop import run_open
 
 Entry = dict[str, Any]

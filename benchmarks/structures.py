@@ -17,10 +17,10 @@ import numpy as np
 
 import bitloop as bl
 from bitloop._api import family_for
-from bitloop._claims import at_most
 from bitloop._summary import table
 from bitloop.analysis._errors import one_step_errors
 from bitloop.blocks._arithmetic import Arithmetic, Structure
+from bitloop.blocks._digits import at_most
 from bitloop.sim._montecarlo import settle
 from bitloop.synth._assessment import Assessment, assess
 

@@ -1,16 +1,7 @@
 """A certificate in words, for the terminal, the header and the report."""
 
-import math
-from decimal import ROUND_CEILING, Context, Decimal
-
 from bitloop.analysis._certificate import Certificate
-
-
-def at_most(bound: float | None, digits: int = 3) -> str:
-    """A bound in few digits, rounded up so that it stays one."""
-    if bound is None or bound == math.inf:
-        return "none"
-    return f"{float(Context(digits, ROUND_CEILING).plus(Decimal(bound))):.{digits}g}"
+from bitloop.blocks._digits import at_most
 
 
 def claims(certificate: Certificate) -> list[str]:

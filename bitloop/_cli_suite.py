@@ -72,8 +72,8 @@ def _check_csv(path: Path) -> None:
 
 
 def _table(rows: list["Row"]) -> str:
-    from bitloop._claims import at_most
     from bitloop._summary import figure, table
+    from bitloop.blocks._digits import at_most
 
     cells = (
         (

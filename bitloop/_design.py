@@ -12,6 +12,7 @@ from bitloop._controller import FixedController
 from bitloop.analysis._certificate import Certificate
 from bitloop.analysis._replay import Witness
 from bitloop.analysis._witness import range_witness
+from bitloop.blocks._digits import at_most
 from bitloop.blocks._errors import ModelError
 from bitloop.blocks._formats import Format
 from bitloop.synth._assessment import Assessment
@@ -149,5 +150,5 @@ class Design:
 
     def __repr__(self) -> str:
         radius = self._assessment.radius
-        bound = f", radius {radius:.3g}" if radius < math.inf else ""
+        bound = f", radius {at_most(radius)}" if radius < math.inf else ""
         return f"Design({self.controller.name!r}, overflow {self.certificate.overflow}{bound})"

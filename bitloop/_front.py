@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, overload
 
-from bitloop._claims import at_most
 from bitloop._design import Design
 from bitloop._output import check_folder, write_folder
 from bitloop._problem_text import problem_files
 from bitloop._result import FORMAT_VERSION, plain
 from bitloop._summary import LABELS, figure, table
+from bitloop.blocks._digits import at_most
 from bitloop.blocks._tables import csv_text
 from bitloop.synth._pareto import Pareto, Point
 

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bitloop._claims import at_most
 from bitloop.analysis._certificate import Certificate, certify
 from bitloop.analysis._network import Loop
+from bitloop.blocks._digits import at_most
 from bitloop.blocks._errors import ModelError
 from bitloop.sim._plant import Matrix, Plant
 from bitloop.synth._scorer import INFEASIBLE

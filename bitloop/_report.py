@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from bitloop import _plots
-from bitloop._claims import at_most, claims
+from bitloop._claims import claims
 from bitloop._design import Design
 from bitloop._showcase import reference_step, showcase
 from bitloop._summary import comparison, gain_lines, headline
+from bitloop.blocks._digits import at_most, enclosing
 
 _MOST_ROWS = 300
 _MOST_CODE = 400_000
@@ -158,7 +159,7 @@ def _formats(design: Design) -> str:
     rows = []
     for name, format, (low, high), error, method in design.blocks:
         filled = max(-low, high) / max(-format.range[0], format.range[1])
-        span = f"[{low:.5g}, {high:.5g}]"
+        span = enclosing(low, high, 5)
         rows.append((name, format, span, f"{filled:.0%}" if np.isfinite(filled) else "-", at_most(error), method))
     heading = ("Block", "Format", "Range", "Fills", "One-step error", "Bounded by")
     key = "<p>s16.14 is a signed word of 16 bits, 14 of them fractional. Blocks inside an accumulator have none.</p>"

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from bitloop._claims import at_most, claims
+from bitloop._claims import claims
 from bitloop._design import Design
+from bitloop.blocks._digits import at_most
 
 _WIDTH = 100
 _SHARES = 4

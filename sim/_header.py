@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Sequence
 
+from bitloop.blocks._digits import allowed_end
 from bitloop.blocks._formats import Format
 from bitloop.blocks._program import Port, Program
 from bitloop.sim import _integers as c
@@ -63,7 +64,8 @@ def header(program: Program, prefix: str, fields: Fields, names: Namespace, guar
 
 def _port_field(program: Program, port: Port, field: str) -> Line:
     word = program.format(port.operation)
-    declared = f"; keep it within {port.range[0]:g} to {port.range[1]:g}" if port.range else ""
+    span = port.range
+    declared = f"; keep it within {allowed_end(span[0], -1)} to {allowed_end(span[1], 1)}" if span else ""
     return Line(f"{c.storage(word).name} {field};", _described(port.name, word) + declared)
 
 

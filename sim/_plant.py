@@ -66,6 +66,7 @@ def zero_order_hold(A: Matrix, B: Matrix, dt: float) -> tuple[Matrix, Matrix]:
     return held[:order, :order], held[:order, order:]
 
 
+@dataclass(frozen=True, eq=False, init=False, repr=False)
 class Plant:
     """A linear plant as the controller sees it: x' = A x + B u + Bw w, and y = C x + D u.
 
@@ -85,27 +86,41 @@ class Plant:
     Attributes
     ----------
     A, B, C, D, Bw : ndarray
-        The sampled plant.
+        The sampled plant. It can't be changed, since proofs refer to it.
     dt : float
     """
 
+    A: Matrix
+    B: Matrix
+    C: Matrix
+    D: Matrix
+    Bw: Matrix
+    dt: float
+    _continuous: tuple[Matrix, Matrix, Matrix] | None
+
     def __init__(self, system: Any, dt: float | None = None, *, Bw: Any = None, discrete: bool = False) -> None:
         matrices, period = _unpack(system, discrete)
-        A, B, self.C, self.D = state_space(*matrices, owner="The plant")
+        A, B, C, D = state_space(*matrices, owner="The plant")
         if not len(A):
             raise ModelError("The plant has no states: it is a static gain.")
         Bw = B if Bw is None else matrix(Bw, "The plant's Bw", rows=len(A))
         has_period = period is not True and bool(period)
         if dt is None and not has_period:
             raise ModelError("The plant has no sample time. Give dt in seconds.")
-        self.dt = sample_time(period if dt is None else dt)
-        if has_period and not math.isclose(self.dt, period, rel_tol=1e-9):
-            raise ModelError(f"The plant is sampled at {period:g} s, but dt is {self.dt:g} s.")
-        self._continuous = None if period else (A, B, Bw)
-        if self._continuous:
-            A, both = zero_order_hold(A, np.hstack([B, Bw]), self.dt)
+        dt = sample_time(period if dt is None else dt)
+        if has_period and not math.isclose(dt, period, rel_tol=1e-9):
+            raise ModelError(f"The plant is sampled at {period:g} s, but dt is {dt:g} s.")
+        continuous = None if period else (A, B, Bw)
+        if continuous:
+            A, both = zero_order_hold(A, np.hstack([B, Bw]), dt)
             B, Bw = both[:, : B.shape[1]], both[:, B.shape[1] :]
-        self.A, self.B, self.Bw = A, B, Bw
+        self.__setstate__({"A": A, "B": B, "C": C, "D": D, "Bw": Bw, "dt": dt, "_continuous": continuous})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A copy's arrays are read-only too."""
+        for name in ("A", "B", "C", "D", "Bw"):
+            state[name].flags.writeable = False
+        vars(self).update(state)
 
     def __repr__(self) -> str:
         return f"Plant({len(self.A)} states, {self.B.shape[1]} inputs, {len(self.C)} outputs, dt={self.dt:g})"

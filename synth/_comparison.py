@@ -13,6 +13,7 @@ from bitloop.analysis._network import Loop
 from bitloop.analysis._quantize import quantize
 from bitloop.blocks._arithmetic import Arithmetic
 from bitloop.blocks._diagram import Diagram
+from bitloop.blocks._digits import at_most
 from bitloop.blocks._errors import ModelError
 from bitloop.blocks._program import Program
 from bitloop.blocks._real import real_program
@@ -69,7 +70,7 @@ class Comparison:
     def __str__(self) -> str:
         table = [("form", "overflow", self.measure, "state bytes", "multiplies", "")]
         for row in self.rows:
-            error = None if row.error is None else f"{row.error:.3g}"
+            error = None if row.error is None else at_most(row.error)
             cells = ("-" if x is None else str(x) for x in (row.verdict, error, row.state_bytes, row.multiplies))
             note = "; ".join(filter(None, ["best" * (row is self.best), row.reason]))
             table.append((row.form, *cells, note))  # type: ignore[arg-type]

@@ -58,3 +58,9 @@ def test_a_reference_that_nothing_reads_is_refused():
     d.output("u", -0.5 * d.input("y", range=(-1, 1), role="measurement"))
     with pytest.raises(bl.ModelError, match="a reference has no effect"):
         bl.simulate(bl.quantize(d), plant=LAG, steps=3, reference=1)
+
+
+def test_one_limit_at_zero_keeps_the_figures_of_the_linear_loop():
+    heater, both = (bl.verify(pi(limits, kp=1), LAG) for limits in ((0, np.inf), (-10, 10)))
+    assert heater.costs["noise_gain"] == pytest.approx(both.costs["noise_gain"])
+    assert any("stop acting" in condition for condition in heater.certificate.conditions)

@@ -1,11 +1,13 @@
 """Claims, as they are worded and printed, against runs at the edges of their conditions."""
 
+import copy
 import re
 
 import numpy as np
 import pytest
 
 import bitloop as bl
+from bitloop.blocks._digits import at_most, enclosing
 from bitloop.sim._interpreter import overflows, run, step
 
 LAG = bl.Plant(([[0.5]], [[0.5]], [[1]]), 0.1, discrete=True)
@@ -73,3 +75,21 @@ def test_the_one_step_bound_is_not_promised_through_an_overflow():
     certificate = bl.verify(diagram, bits=8).certificate
     assert certificate.overflow == "violated"
     assert certificate.notes[0].endswith("Each block's one-step bound holds while no word overflows.")
+
+
+def test_a_plant_cannot_change_under_its_proof():
+    plant = bl.Plant(([[-1.0]], [[1.0]], [[1.0]]), 0.1)
+    for each in (plant, copy.deepcopy(plant)):
+        with pytest.raises(AttributeError):
+            each.A = np.array([[1.5]])
+        for matrix in (each.A, each.B, each.C, each.D, each.Bw):
+            with pytest.raises(ValueError, match="read-only"):
+                matrix[0, 0] = 1.5
+
+
+def test_printed_figures_stay_true():
+    d = bl.Diagram("third")
+    d.output("u", d.input("x", range=(-2 / 3, 2 / 3)))
+    low, high = re.search(r"keep it within (\S+) to (\S+)", bl.verify(d, bits=32).code.header).groups()
+    assert -2 / 3 <= float(low) < float(high) <= 2 / 3
+    assert (at_most(0.0053735), enclosing(-1 / 3, 1 / 3, 2)) == ("0.00538", "[-0.34, 0.34]")

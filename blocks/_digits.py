@@ -1,0 +1,26 @@
+"""Numbers in few digits, rounded so that what is printed is still true."""
+
+import math
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
+
+
+def at_most(bound: float | None, digits: int = 3) -> str:
+    """An upper bound, rounded up."""
+    if bound is None or bound == math.inf:
+        return "none"
+    return _rounded(bound, digits, ROUND_CEILING)
+
+
+def enclosing(low: float, high: float, digits: int) -> str:
+    """A proved range, rounded outward."""
+    return f"[{_rounded(low, digits, ROUND_FLOOR)}, {_rounded(high, digits, ROUND_CEILING)}]"
+
+
+def allowed_end(value: float, outward: int) -> str:
+    """An end of a condition, in full where eight digits would allow more than the proof does."""
+    short = f"{value:.8g}"
+    return short if outward * float(short) <= outward * value else repr(float(value))
+
+
+def _rounded(value: float, digits: int, rounding: str) -> str:
+    return f"{float(Context(digits, rounding).plus(Decimal(value))):.{digits}g}"
