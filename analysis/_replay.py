@@ -1,4 +1,4 @@
-"""A witness: a start and inputs that show what a word can reach, saved as CSV and replayed on the integer code."""
+"""A witness: a start and inputs that show what a word can reach, and the trace that replays it."""
 
 import re
 from collections.abc import Mapping
@@ -11,7 +11,7 @@ from bitloop.blocks._errors import ModelError
 from bitloop.blocks._program import Port, Program, Role
 from bitloop.blocks._tables import csv_text
 from bitloop.sim._kernel import with_role
-from bitloop.sim._loop import Trace, run_closed, run_open, source_sizes
+from bitloop.sim._loop import source_sizes
 from bitloop.sim._plant import Matrix, Plant
 
 _PLANT_COLUMN = re.compile(r"(input:)*(x0|disturbance|noise|reference)_\d+")
@@ -84,19 +84,6 @@ def closed_inputs(program: Program, plant: Plant, columns: Mapping[str, Matrix])
     if np.any(given["x0"] != given["x0"][:, :1]):
         raise ModelError("The x0 columns are the plant's start, so each must hold one number throughout.")
     return {**given, "x0": given["x0"][:, 0], "steps": shape[0]}
-
-
-def replay(program: Program, plant: Plant | None, witness: Witness) -> Trace:
-    """Run the witness on the compiled integer code, recording its block. One with no start needs no plant."""
-    probes = [witness.block] if witness.block in program.signals else []
-    if witness.x0 is not None:
-        if plant is None:
-            raise ModelError("This witness is of a closed loop. Give the plant to replay it.")
-        return run_closed(program, plant, probes=probes, **closed_inputs(program, plant, witness._columns()))
-    if missing := [port.name for port in program.inputs if port.name not in witness.signals]:
-        raise ModelError(f"The witness has no values for the input {missing[0]}, so it is not of {program.name}.")
-    values = np.array([witness.signals[port.name] for port in program.inputs]).reshape(-1, witness.sample + 1)
-    return run_open(program, words_at_inputs(program, values), probes=probes)
 
 
 def input_steps(program: Program) -> Matrix:

@@ -24,7 +24,7 @@ from structures import BOUNDS_2013, one_step_bounds
 
 import bitloop as bl
 from bitloop._api import family_for
-from bitloop.analysis._replay import replay, words_at_inputs
+from bitloop.analysis._replay import words_at_inputs
 from bitloop.analysis._stability import stability
 from bitloop.blocks._digits import at_most
 from bitloop.sim._loop import run_open
@@ -182,7 +182,7 @@ def check_overflow(entry: Entry) -> str:
             expect(certificate.overflow == "proved" or late, f"no overflow is known, and we say {certificate.overflow}")
             said.append(certificate.overflow)
             continue
-        expect(witness and replay(program, None, witness).overflows, f"it overflows, and we say {certificate.overflow}")
+        expect(witness and bl.simulate(fixed, witness).overflows, f"it overflows, and we say {certificate.overflow}")
         words = words_at_inputs(program, np.array([claim["counterexample"]["inputs"]]))
         expect(run_open(program, words).overflows, "the published counterexample doesn't overflow our code")
         said.append("violated: our witness and the published one both replay")

@@ -5,13 +5,13 @@ from itertools import product
 import numpy as np
 import pytest
 from loops import every_role, program_of
-from witnessed import paper_loop
+from witnessed import paper_loop, replay
 
 from bitloop.analysis._certificate import certify
 from bitloop.analysis._network import Loop
 from bitloop.analysis._quantize import quantize
 from bitloop.analysis._ranges import prove_ranges
-from bitloop.analysis._replay import closed_inputs, replay
+from bitloop.analysis._replay import closed_inputs
 from bitloop.analysis._witness import find_overflow, range_witness
 from bitloop.blocks import _functions as blocks
 from bitloop.blocks._arithmetic import Arithmetic
@@ -247,8 +247,6 @@ def test_mistakes_are_named():
         range_witness(program, None, "v")
     with pytest.raises(ModelError, match="side must be"):
         range_witness(program, None, "u", "up")
-    with pytest.raises(ModelError, match="Give the plant"):
-        replay(program, None, range_witness(program, Loop(plant, OPERATING), "u"))
     for columns, message in [
         ({"noise_1": ones}, "no signal 'noise_1'"),
         ({"noise_0": ones, "x0_0": ones[:1]}, "equally long"),

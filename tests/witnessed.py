@@ -8,8 +8,10 @@ import numpy as np
 from bitloop.analysis._certificate import certify
 from bitloop.analysis._network import Loop
 from bitloop.analysis._quantize import quantize
+from bitloop.analysis._replay import closed_inputs, words_at_inputs
 from bitloop.blocks._arithmetic import Arithmetic
 from bitloop.blocks._observer import observer_diagram, observer_matrices
+from bitloop.sim._loop import run_closed, run_open
 from bitloop.sim._plant import Plant
 
 CASES = json.loads(Path(__file__).with_name("paper_cases.json").read_text())
@@ -29,3 +31,12 @@ def paper_loop(name, structure, operating=None, bits=None, rounding="nearest"):
     plant = Plant((case["A"], case["B"], case["C"]), case["dt"], Bw=case["Bw"])
     gains = (case["synthesized"][gain] for gain in "KL")
     return observer_loop(plant, *gains, Arithmetic(bits or case["bits"], structure, rounding), operating)
+
+
+def replay(program, plant, witness):
+    """A witness on the compiled code, with its block recorded."""
+    probes = [witness.block] if witness.block in program.signals else []
+    if witness.x0 is not None:
+        return run_closed(program, plant, probes=probes, **closed_inputs(program, plant, witness._columns()))
+    values = np.array([witness.signals[port.name] for port in program.inputs]).reshape(-1, witness.sample + 1)
+    return run_open(program, words_at_inputs(program, values), probes=probes)
