@@ -54,34 +54,33 @@ static uint64_t mixed(uint64_t z) {
     return z ^ (z >> 31);
 }
 
-INLINE double uniform(uint64_t g[4][LANES], int i) {
-    const uint64_t a = g[0][i], b = g[1][i], c = g[2][i] ^ a, d = g[3][i] ^ b;
-    const union { uint64_t bits; double value; } drawn = {(a + g[3][i]) >> 12 | 0x4000000000000000u};
+INLINE double uniform(uint32_t g[4][LANES], int i, double bound) {
+    const uint32_t a = g[0][i], b = g[1][i], c = g[2][i] ^ a, d = g[3][i] ^ b, drawn = a + g[3][i];
     g[0][i] = a ^ d;
     g[1][i] = b ^ c;
-    g[2][i] = c ^ b << 17;
-    g[3][i] = d << 45 | d >> 19;
-    return drawn.value - 3;
+    g[2][i] = c ^ b << 9;
+    g[3][i] = d << 11 | d >> 21;
+    return bound * 0x1p-31 * (int32_t)drawn;
 }
 
 /* `runs` is a multiple of LANES. largest[0] is for the first nine tenths of the steps, and largest[1] for the rest. */
 int64_t monte_carlo(int64_t runs, int64_t steps, double *largest) {
     int64_t total = 0;
     for (int64_t first = 0; first < runs; first += LANES) {
-        _Alignas(64) uint64_t g[4][LANES];
+        _Alignas(64) uint32_t g[4][LANES];
         _Alignas(64) double p0[LANES], p1[LANES];
         _Alignas(64) int32_t x0[LANES] = {0}, x1[LANES] = {0}, c0[LANES] = {0}, c1[LANES] = {0}, overflows[LANES] = {0};
         for (int i = 0; i < LANES; i++) {
-            g[0][i] = mixed(mixed(0) + first + i);
-            for (int j = 1; j < 4; j++) g[j][i] = mixed(g[j - 1][i]);
-            p0[i] = START * uniform(g, i);
-            p1[i] = START * uniform(g, i);
+            const uint64_t low = mixed(mixed(0) + first + i), high = mixed(low);
+            g[0][i] = low, g[1][i] = low >> 32, g[2][i] = high, g[3][i] = high >> 32;
+            p0[i] = uniform(g, i, START);
+            p1[i] = uniform(g, i, START);
         }
         for (int part = 0; part < 2; part++) {
             _Alignas(64) double peak[LANES] = {0};
             for (int64_t k = part ? steps / 10 : steps - steps / 10; k; k--)
                 for (int i = 0; i < LANES; i++) {
-                    const double w = DISTURBANCE * uniform(g, i), v = NOISE * uniform(g, i);
+                    const double w = uniform(g, i, DISTURBANCE), v = uniform(g, i, NOISE);
                     const double y = C0 * p0[i] + C1 * p1[i];
                     const double u = control(read_word(y + v, overflows + i), x0 + i, x1 + i, c0 + i, c1 + i, overflows + i);
                     const double next = A00 * p0[i] + A01 * p1[i] + B0 * w + B0 / 2048 * u;

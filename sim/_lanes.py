@@ -23,10 +23,11 @@ _MOST_ON_STACK = 1 << 16
 _MOST_BATCHES = 64
 """In one call to C. Enough to hide the cost of the call when runs are short."""
 
-# xoshiro256+, seeded through splitmix64's mixing function. It needs no multiplication, so it vectorises anywhere.
+# xoshiro128+, seeded through splitmix64's mixing function. Its words are narrow and it never multiplies, so it
+# vectorises well anywhere.
 _GENERATOR = """
 #include <stdint.h>
-typedef struct { uint64_t a, b, c, d; } generator;
+typedef struct { uint32_t a, b, c, d; } generator;
 
 static uint64_t mixed(uint64_t z) {
     z += 0x9e3779b97f4a7c15u;
@@ -36,26 +37,22 @@ static uint64_t mixed(uint64_t z) {
 }
 
 static generator seeded(uint64_t seed, uint64_t run) {
-    generator g;
-    g.a = mixed(mixed(seed) + run);
-    g.b = mixed(g.a ^ seed);
-    g.c = mixed(g.b);
-    g.d = mixed(g.c);
-    return g;
+    const uint64_t first = mixed(mixed(seed) + run), second = mixed(first ^ seed);
+    return (generator){first, first >> 32, second, second >> 32};
 }
 
-/* Uniform in [-1, 1): 52 bits go under the exponent of 2. */
-static inline __attribute__((always_inline)) double unit(generator *g) {
-    union { uint64_t bits; double value; } drawn = {(g->a + g->d) >> 12 | 0x4000000000000000u};
-    const uint64_t shifted = g->b << 17;
+/* Uniform in [-2^31, 2^31). */
+static inline __attribute__((always_inline)) double draw(generator *g) {
+    const uint32_t drawn = g->a + g->d, shifted = g->b << 9;
     g->c ^= g->a;
     g->d ^= g->b;
     g->b ^= g->c;
     g->a ^= g->d;
     g->c ^= shifted;
-    g->d = g->d << 45 | g->d >> 19;
-    return drawn.value - 3.0;
+    g->d = g->d << 11 | g->d >> 21;
+    return (int32_t)drawn;
 }
+#define unit(g) (draw(g) * 0x1p-31)
 """
 
 _FILL = "void fill(uint64_t seed, uint64_t run, int64_t count, double *units)"
@@ -79,7 +76,9 @@ class Uniform(NamedTuple):
     @property
     def source(self) -> str | None:
         """C that draws it, or None if it is always zero."""
-        terms = [literal(self.centre)] * bool(self.centre) + [f"{literal(self.half)} * unit(&g)"] * bool(self.half)
+        terms = [literal(self.centre)] * bool(self.centre) + [f"{literal(self.half / 2**31)} * draw(&g)"] * bool(
+            self.half
+        )
         return " + ".join(terms) or None
 
 
@@ -184,7 +183,7 @@ def _lanes(program: Program, runs: int) -> int:
 def _source(sample: ClosedSample, x0: Sequence[float], held: Sequence[str], outputs: int) -> str:
     states, flags = len(sample.program.states), list(sample.overflows.values())
     body = "\n".join(sample.lines)
-    draws = "unit(&g)" in body
+    draws = "draw(&g)" in body
     keep_generator = " ".join(f"b.{part}[lane] = g.{part};" for part in "abcd")
     # One output needs no square, which would lose magnitudes beyond 1e±154.
     size, root = ("y0", "") if outputs == 1 else (each("+ y# * y#", outputs), "__builtin_sqrt")
@@ -193,7 +192,7 @@ def _source(sample: ClosedSample, x0: Sequence[float], held: Sequence[str], outp
 typedef struct {{
     double x[{sample.rows}][LANES];
     {f"double held[{len(held)}][LANES];" * bool(held)}
-    uint64_t a[LANES], b[LANES], c[LANES], d[LANES];
+    uint32_t a[LANES], b[LANES], c[LANES], d[LANES];
     {each("__typeof__(((bl_state *)0)->s#) s#[LANES];", states)}
 }} __attribute__((aligned(64))) batch;
 
