@@ -9,7 +9,7 @@ demo: .venv/.base
 	$(BIN)/bitloop synth out/bicycle.toml --out out
 
 test: .venv/.test
-	$(BIN)/pytest -q -rs -n auto
+	$(BIN)/pytest -q -rs -n auto --dist worksteal
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

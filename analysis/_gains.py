@@ -25,13 +25,13 @@ class _Task(IntEnum):
 
 
 def lyapunov_norm(A: ArrayLike, Q: ArrayLike) -> _Array:
-    """The spectral norm of the X that solves X = Aᵀ X A + Q."""
+    """The spectral norm of the X that solves X = Aᵀ X A + Q, for a symmetric Q."""
     A, Q = _matrices(A=A, Q=Q)
     identity = np.eye(A.shape[-1])
     solutions = _estimate(_Task.LYAPUNOV, A, identity, identity, D=Q, result=identity.shape)
     finite = np.isfinite(solutions).all(axis=(-2, -1))
     norms = np.full(finite.shape, np.inf)
-    norms[finite] = np.linalg.svd(solutions[finite], compute_uv=False).max(axis=-1, initial=0.0)
+    norms[finite] = np.abs(np.linalg.eigvalsh(solutions[finite])).max(axis=-1, initial=0.0)
     return norms
 
 

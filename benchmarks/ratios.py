@@ -143,20 +143,22 @@ def synthesis(results):
         scores = [results.rate(f"scoring_by_bitloop[{objective}-{name}]") for objective in ("paper", "default")]
         ours, theirs = (results.seconds(f"synthesis_by_{who}[{name}]") for who in ("bitloop", "loop"))
         scoring = [Target(least=10).cells(rate / results.rate(loop)) for rate in scores]
+        scoring.append(Target(least=300).cells(scores[0] / results.rate(f"scoring_by_loop[glpk-{name}]")))
         whole = Target(most=1).cells(ours / theirs)
         holds = "yes" if all(cells[-1] == "yes" for cells in (*scoring, whole)) else "**no**"
         speeds = (per_second(results.rate(loop)), *(cells[0] for cells in scoring))
         rows.append((name, *speeds, duration(ours), duration(theirs), whole[0], holds))
     return section(
         "The peer is a loop that scores one candidate at a time with SciPy and python-control. The swarm must score 10 "
-        "times as\nfast, and `synthesize` with its certificate must take less time than the loop needs for the paper's "
-        "2,400 candidates.",
+        "times as\nfast, and on the paper's objective, 300 times as fast as that loop with GLPK in it. `synthesize` "
+        "with its certificate must\ntake less time than the loop needs for the paper's 2,400 candidates.",
         rows,
         (
             "Plant",
             "Loop",
             "Swarm, paper's objective",
             "Swarm, default",
+            "Against GLPK",
             "`synthesize`",
             "Loop, 2,400",
             "Ratio",

@@ -108,7 +108,7 @@ def test_scoring_by_bitloop(benchmark, name, objective):
     check_agreement(name, closed_form)
     score, positions = visited(name, objective == "paper")
     batch = positions[: effort(score.family).batch]
-    assert np.isfinite(measure(benchmark, f"scoring {name}", len(batch), lambda: score(batch), 20)).all()
+    assert np.isfinite(measure(benchmark, f"scoring {name}", len(batch), lambda: score(batch), 80)).all()
 
 
 @plants
@@ -121,7 +121,7 @@ def test_scoring_by_loop(benchmark, name, bound, count):
         return one_at_a_time(score.family, positions[:count], bound)
 
     # A search never meets a candidate twice, so no round may reuse the last one's solutions.
-    measure(benchmark, f"scoring {name}", count, loop, 8, _maximum.cache_clear)
+    measure(benchmark, f"scoring {name}", count, loop, 30 if bound is closed_form else 8, _maximum.cache_clear)
 
 
 @plants
