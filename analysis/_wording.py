@@ -125,7 +125,7 @@ class Wording:
         roles = {port.role for port in program.inputs}
         if Role.REFERENCE in roles and nonlinear_operations(program):  # it may remember an earlier reference for ever
             found.append("The radius is for a reference that is zero from the first sample on.")
-        elif roles & {Role.ERROR, Role.REFERENCE}:
+        elif program.reads_reference:
             found.append("The radius is for a reference of zero.")
         if ranges.overflowing:
             found.append("The radius holds only if no word overflows or goes out of range. That is not proved.")

@@ -65,9 +65,11 @@ def _ends_outside(response: Response, radius: float) -> bool:
 
 
 def reference_step(design: Design) -> Response | None:
-    """None unless the operating conditions have a reference."""
+    """None unless the operating conditions have a reference, and the controller reads it."""
     loop = design._task.loop
-    if not (loop and loop.operating and np.any(loop.operating.reference)):
+    if not (
+        loop and loop.operating and np.any(loop.operating.reference) and design.controller._program.reads_reference
+    ):
         return None
     steps = 2 * _settling(design, 1e-2)  # a limit may slow it
     reference = np.repeat(np.reshape(loop.operating._sized(loop.plant)["reference"], (-1, 1)), steps, axis=1)

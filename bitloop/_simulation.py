@@ -123,7 +123,7 @@ def simulate(
             schedule, quantized, rows.shape[1], dt, None, {}, lambda each, _: run_open(each, rows, words=False)
         )
         return Response(scenario, program)
-    if np.any(signals.get("reference", 0)) and not _reads_reference(program):
+    if np.any(signals.get("reference", 0)) and not program.reads_reference:
         raise ModelError(f"{program.name} reads neither the reference nor the error, so a reference has no effect.")
     steps = steps if steps is not None else _longest(signals, program, plant)
     external = with_role(program, Role.EXTERNAL)
@@ -150,13 +150,9 @@ def closed_response(controller: Any, plant: Plant, given: Mapping[str, Any]) -> 
     renamed = {{"x0": "initial_state", "external": "inputs"}.get(key, key): value for key, value in given.items()}
     if renamed.get("inputs") is not None and not len(renamed["inputs"]):
         del renamed["inputs"]
-    if not _reads_reference(as_controller(controller)._program):
+    if not as_controller(controller)._program.reads_reference:
         renamed.pop("reference", None)
     return simulate(controller, plant=plant, **renamed)
-
-
-def _reads_reference(program: Program) -> bool:
-    return any(port.role in (Role.ERROR, Role.REFERENCE) for port in program.inputs)
 
 
 def _replayed(controller: Any, witness: Witness, plant: Any) -> Response:

@@ -69,6 +69,11 @@ class Program:
         """The inputs that read the plant, in the order of its outputs."""
         return tuple(port for port in self.inputs if port.role in (Role.ERROR, Role.MEASUREMENT))
 
+    @property
+    def reads_reference(self) -> bool:
+        """Whether r reaches it, by itself or in the error."""
+        return any(port.role in (Role.ERROR, Role.REFERENCE) for port in self.inputs)
+
     def intervals(self, given: Mapping[int, Interval]) -> list[Interval]:
         """The integers that each operation can give, where those in `given` stay within the intervals there."""
         found: list[Interval] = []

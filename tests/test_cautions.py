@@ -64,3 +64,10 @@ def test_one_limit_at_zero_keeps_the_figures_of_the_linear_loop():
     heater, both = (bl.verify(pi(limits, kp=1), LAG) for limits in ((0, np.inf), (-10, 10)))
     assert heater.costs["noise_gain"] == pytest.approx(both.costs["noise_gain"])
     assert any("stop acting" in condition for condition in heater.certificate.conditions)
+
+
+def test_conditions_with_a_reference_that_nothing_reads_still_get_a_report(tmp_path):
+    d = bl.Diagram("p", dt=0.1)
+    d.output("u", -0.5 * d.input("y", range=(-1, 1), role="measurement"))
+    bl.verify(d, LAG, operating=bl.Operating(x0=0.1, reference=1)).write(tmp_path)
+    assert "reference steps" not in (tmp_path / "report.html").read_text(encoding="utf-8")
