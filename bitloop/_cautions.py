@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bitloop.analysis._gains import l2_gain
+from bitloop.blocks._digits import in_brief
 from bitloop.blocks._nonlinear import Saturate
 from bitloop.synth._assessment import Assessment
 
@@ -30,9 +31,9 @@ def search_cautions(assessment: Assessment) -> Iterator[str]:
 
 def _stuck(assessment: Assessment) -> Iterator[str]:
     if stuck := assessment.stuck:
-        start = ", ".join(f"{x:.3g}" for x in stuck.x0[:8]) + ", …" * (len(stuck.x0) > 8)
+        start = in_brief(stuck.x0)
         yield (
-            f"A limit doesn't always stop acting, so don't rely on the radius. From x = [{start}], y still had length "
+            f"A limit doesn't always stop acting, so don't rely on the radius. From x = {start}, y still had length "
             f"{stuck.length:.3g} after {stuck.steps:,} samples. If the loop rests on a limit, describe the plant and "
             "the limits about the working point."
         )

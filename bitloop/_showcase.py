@@ -10,6 +10,7 @@ from bitloop._response import Response
 from bitloop._simulation import simulate
 from bitloop.analysis._forms import Forms
 from bitloop.analysis._linear_model import LinearModel
+from bitloop.blocks._digits import in_brief
 from bitloop.blocks._program import Role
 from bitloop.sim._kernel import with_role
 from bitloop.sim._stimuli import declared_words
@@ -55,9 +56,9 @@ def showcase(design: Design) -> tuple[Response, str]:
     if radius and design.certificate._proof.saturating and _ends_outside(response, radius.certified):
         longer = max(steps, min(8 * steps, _LONGEST))  # on a limit, the loop is slower than its poles say
         response = simulate(design, _idle_externals(design), plant=loop.plant, steps=longer, initial_state=start)
-    shown = ", ".join(f"{x:.3g}" for x in response._scenario.signals["x0"][:8]) + (", …" if len(start) > 8 else "")
+    shown = in_brief(response._scenario.signals["x0"])
     beyond = " The operating conditions start it at rest." if loop.operating not in (None, operating) else ""
-    return response, f"Here the loop starts from x = [{shown}], with no reference, disturbance or noise.{beyond}"
+    return response, f"Here the loop starts from x = {shown}, with no reference, disturbance or noise.{beyond}"
 
 
 def _ends_outside(response: Response, radius: float) -> bool:
