@@ -7,6 +7,7 @@ import sys
 
 import numpy as np
 import pytest
+from random_loops import attack, beyond, certified, random_arithmetic, random_filter, worst_errors
 
 import bitloop as bl
 from bitloop.analysis import _carries, _enclosure, _milp
@@ -59,6 +60,23 @@ def test_a_chain_that_is_proved_in_parts_holds_for_every_word():
     assert low <= response.outputs.min() < low + 0.002 and high - 0.002 < response.outputs.max() <= high
     worst = np.abs(response.outputs - response.real.outputs).max()
     assert worst <= design.certificate.error_bounds["y"].total < 5 * worst
+
+
+@pytest.mark.parametrize("largest_loop", [0, _enclosure.LARGEST_LOOP])
+def test_parted_and_cut_filters_keep_their_bounds_but_not_half_of_them(largest_loop, monkeypatch):
+    """With the limits this low, small filters are treated as huge ones are."""
+    for name, limit in {"_WHOLE": 0, "_PART": 1, "_PART_NODES": 3, "LARGEST_LOOP": largest_loop}.items():
+        monkeypatch.setattr(_enclosure, name, limit)
+    halves_broken = 0
+    for seed in range(6):
+        quantized, certificate = certified(random_filter(seed), random_arithmetic(seed))
+        run = attack(quantized, seed, steps=30, lanes=4)
+        assert not beyond(certificate.ranges, run)
+        assert not (certificate.overflow == "proved" and run.overflowed)
+        for name, worst in worst_errors(quantized, run, range(4)).items():
+            assert not (bound := certificate.error_bounds[name]) or worst <= bound.total
+        halves_broken += bool(beyond(certificate.ranges, run, scale=0.5))
+    assert halves_broken >= 3
 
 
 def test_a_bank_keeps_the_same_carries_when_it_is_taken_in_parts(monkeypatch):
