@@ -11,6 +11,7 @@ for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
 os.environ["MPLBACKEND"] = "Agg"
 # A shell starts a background job with Ctrl-C ignored, and some tests send one.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+pytest.register_assert_rewrite("random_loops")
 
 
 class Outcome(NamedTuple):

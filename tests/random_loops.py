@@ -283,3 +283,8 @@ def beyond(ranges, run, scale=1.0):
     """The words that leave their ranges, once those are scaled about their centres."""
     spans = {name: _within(span, np.array([-scale, scale])) for name, span in ranges.items()}
     return [name for name, span in spans.items() if (np.clip(run.signals[name], *span) != run.signals[name]).any()]
+
+
+def check_ranges(certificate, run):
+    assert not beyond(certificate.ranges, run)
+    assert not (certificate.overflow == "proved" and run.overflowed)

@@ -7,7 +7,7 @@ import sys
 
 import numpy as np
 import pytest
-from random_loops import attack, beyond, certified, random_arithmetic, random_filter, worst_errors
+from random_loops import attack, beyond, certified, check_ranges, random_arithmetic, random_filter, worst_errors
 
 import bitloop as bl
 from bitloop.analysis import _carries, _enclosure, _milp
@@ -63,20 +63,20 @@ def test_a_chain_that_is_proved_in_parts_holds_for_every_word():
 
 
 @pytest.mark.parametrize("largest_loop", [0, _enclosure.LARGEST_LOOP])
-def test_parted_and_cut_filters_keep_their_bounds_but_not_half_of_them(largest_loop, monkeypatch):
+def test_parted_and_cut_filters_keep_their_bounds_but_not_half_their_ranges(largest_loop, monkeypatch):
     """With the limits this low, small filters are treated as huge ones are."""
     for name, limit in {"_WHOLE": 0, "_PART": 1, "_PART_NODES": 3, "LARGEST_LOOP": largest_loop}.items():
         monkeypatch.setattr(_enclosure, name, limit)
-    halves_broken = 0
+    halves_broken, shares = 0, []
     for seed in range(6):
         quantized, certificate = certified(random_filter(seed), random_arithmetic(seed))
         run = attack(quantized, seed, steps=30, lanes=4)
-        assert not beyond(certificate.ranges, run)
-        assert not (certificate.overflow == "proved" and run.overflowed)
-        for name, worst in worst_errors(quantized, run, range(4)).items():
-            assert not (bound := certificate.error_bounds[name]) or worst <= bound.total
+        check_ranges(certificate, run)
+        worst = worst_errors(quantized, run, range(run.signals["in0"].shape[1]))
+        shares += [worst[name] / bound.total for name, bound in certificate.error_bounds.items() if bound]
         halves_broken += bool(beyond(certificate.ranges, run, scale=0.5))
     assert halves_broken >= 3
+    assert shares and max(shares) <= 1
 
 
 def test_a_bank_keeps_the_same_carries_when_it_is_taken_in_parts(monkeypatch):

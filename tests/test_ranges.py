@@ -9,6 +9,7 @@ from random_loops import (
     attack_loop,
     beyond,
     certified,
+    check_ranges,
     lag,
     pi,
     random_arithmetic,
@@ -29,17 +30,12 @@ from bitloop.sim._plant import Operating, Plant
 Q15 = {"format": Format(True, 16, 15)}
 
 
-def check(certificate, run):
-    assert not beyond(certificate.ranges, run)
-    assert not (certificate.overflow == "proved" and run.overflowed)
-
-
 @pytest.mark.parametrize("seed", range(8))
 def test_stable_filters_keep_their_ranges_but_not_half_of_them(seed):
     quantized, certificate = certified(random_filter(seed), random_arithmetic(seed))
     run = attack(quantized, seed)
     assert certificate.overflow == "proved"
-    check(certificate, run)
+    check_ranges(certificate, run)
     assert set(beyond(certificate.ranges, run, scale=0.5)) >= set(quantized.schedule.outputs)
 
 
@@ -49,14 +45,14 @@ def test_stable_loops_keep_their_ranges_but_not_half_of_them(seed):
     quantized, certificate = certified(diagram, random_arithmetic(seed), loop)
     run = attack_loop(quantized.program, loop, seed)
     assert certificate.overflow == "proved"
-    check(certificate, run)
+    check_ranges(certificate, run)
     assert beyond(certificate.ranges, run, scale=0.5)
 
 
 @pytest.mark.parametrize("seed", range(9))
 def test_nonlinear_and_overflowing_diagrams_keep_their_ranges(seed):
     quantized, certificate = certified(random_diagram(seed, pins=0.25 * (seed % 2)), random_arithmetic(seed))
-    check(certificate, attack(quantized, seed))
+    check_ranges(certificate, attack(quantized, seed))
 
 
 @pytest.mark.parametrize("seed", range(0, 8, 2))
@@ -64,7 +60,7 @@ def test_nonlinear_diagrams_keep_their_ranges_around_a_plant(seed):
     diagram = random_diagram(seed, size=6)
     loop = Loop(random_plant(seed, 2, 1, len(diagram._schedule().inputs)), Operating(0.05, 0.01, 0.001, 0.01))
     quantized, certificate = certified(diagram, random_arithmetic(seed), loop)
-    check(certificate, attack_loop(quantized.program, loop, seed))
+    check_ranges(certificate, attack_loop(quantized.program, loop, seed))
 
 
 def back_calculation(diagram, e):
@@ -111,7 +107,7 @@ def test_everyday_controllers_are_proved_in_fine_formats(name):
     diagram, frac = EVERYDAY[name]
     quantized, certificate = certified(diagram)
     assert certificate.overflow == "proved"
-    check(certificate, attack(quantized, steps=120, lanes=8))
+    check_ranges(certificate, attack(quantized, steps=120, lanes=8))
     program = quantized.program
     assert min(program.format(program.signals[word]).frac for word in (*quantized.schedule.delays, "y")) >= frac
 
@@ -138,7 +134,7 @@ def test_integrators_that_only_a_limit_bounds_keep_their_ranges_but_not_half_of_
     sharp = 0
     for seed in range(16):
         quantized, certificate = certified(tracking(seed), random_arithmetic(seed))
-        check(certificate, run := attack(quantized, seed, steps=80, lanes=12))
+        check_ranges(certificate, run := attack(quantized, seed, steps=80, lanes=12))
         sharp += certificate.overflow == "proved" and "total" in beyond(certificate.ranges, run, scale=0.5)
     assert sharp >= 8
 
@@ -170,11 +166,11 @@ def test_a_pid_with_anti_windup_keeps_its_ranges_alone_and_around_a_plant(seed):
     arithmetic = random_arithmetic(seed, bits=(10, 12, 16))
     quantized, certificate = certified(limited_pid(seed), arithmetic)
     assert certificate.overflow == "proved"
-    check(certificate, attack(quantized, seed, steps=80, lanes=12))
+    check_ranges(certificate, attack(quantized, seed, steps=80, lanes=12))
     loop = Loop(Plant(([[-10]], [[10]], [[1]]), 0.01), Operating(0.5, 0.3, 0.01, 0.4))
     quantized, certificate = certified(limited_pid(seed, role="error"), arithmetic, loop)
     assert certificate.overflow == "proved"
-    check(certificate, attack_loop(quantized.program, loop, seed, steps=80, lanes=12))
+    check_ranges(certificate, attack_loop(quantized.program, loop, seed, steps=80, lanes=12))
 
 
 def test_a_delay_that_feeds_itself_holds_its_initial_value():
